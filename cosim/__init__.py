@@ -1,0 +1,1 @@
+"""Test two-timescale voltage control on OpenDSS distribution feeders."""

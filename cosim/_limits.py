@@ -1,0 +1,8 @@
+"""Sizes past which input is refused at once. Each is far above real use."""
+
+MAX_NODES = 500_000
+MAX_INCLUDE_DEPTH = 50
+MAX_COMMANDS = 5_000_000
+MAX_FILE_BYTES = 2**30
+MAX_SLOTS = 50_000_000
+MAX_ENUMERATED_STATES = 4096

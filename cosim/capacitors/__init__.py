@@ -1,0 +1,1 @@
+"""The slow timescale: one capacitor policy a file."""

@@ -1,0 +1,1 @@
+"""The fast timescale: one inverter controller a file."""

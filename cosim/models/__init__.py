@@ -1,0 +1,1 @@
+"""LinDistFlow, its AC correction and the branch-flow cones."""

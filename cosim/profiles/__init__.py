@@ -1,0 +1,1 @@
+"""Load and solar series: read, resample, synthesise."""
