@@ -129,12 +129,14 @@ class Scenario(_Settings):
     load_date_order: _DateOrder | None = None
     load_decimal: _Decimal | None = None
     load_step_seconds: _Positive | None = None
+    load_time_zone: str | None = None
     pv_profile: Path | None = None
     pv_columns: _Names | None = None
     pv_values: _Values | None = None
     pv_date_order: _DateOrder | None = None
     pv_decimal: _Decimal | None = None
     pv_step_seconds: _Positive | None = None
+    pv_time_zone: str | None = None
     max_gap_minutes: Annotated[float, Field(ge=0)] = 15.0
     synthetic_load_peak: _Positive = 1.0
     load_power_factor: Annotated[float, Field(gt=0, le=1)] | None = None

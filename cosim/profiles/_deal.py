@@ -1,0 +1,58 @@
+"""Which column of a file drives which device."""
+
+import re
+
+import numpy as np
+
+from cosim._arrays import Bools, Ints
+from cosim._errors import InputError
+from cosim.profiles._request import ROLES, counted, listed
+from cosim.profiles._table import Table
+
+_CLASS = re.compile(r"^(load|pvsystem)\.")
+_UNIT = re.compile(r"\s*[(\[].*[)\]]$|[\s_][km]?wh?$")
+
+
+def deal(table: Table, devices: tuple[str, ...], noun: str) -> tuple[Ints, list[str]]:
+    """Return each device's column, or -1 where it gets none, and notes that say so."""
+    labels = table.series.labels
+    columns = _by_name(table, devices, noun)
+    named: Bools = columns >= 0
+    others = np.flatnonzero(~named)
+    spare = np.setdiff1d(np.arange(len(labels)), columns)
+    notes = []
+    if named.any():
+        notes.append(
+            f"columns are matched by name to {named.sum():,} of {counted(len(devices), noun)}: "
+            f"{listed([devices[device] for device in np.flatnonzero(named)])}."
+        )
+    if len(spare) and len(others):
+        columns[others] = spare[np.arange(len(others)) % len(spare)]
+        dealt = [labels[column] for column in spare[: len(others)]]
+        how = "columns {} are dealt out in turn to" if len(dealt) > 1 else "column {} drives"
+        whom = counted(len(others), f"other {noun}" if named.any() else noun)
+        notes.append(f"{how.format(listed(dealt))} {whom}.")
+    elif len(others):
+        notes.append(f"has no column for {listed([devices[device] for device in others])}.")
+    if unused := [labels[column] for column in spare[len(others) :]]:
+        notes.append(f"no {noun} is left for {counted(len(unused), 'column')}: {listed(unused)}.")
+    return columns, [f"{table.path.name}: {note}" for note in notes]
+
+
+def _by_name(table: Table, devices: tuple[str, ...], noun: str) -> Ints:
+    known = {name.lower(): device for device, name in enumerate(devices)}
+    columns = np.full(len(devices), -1, dtype=np.int64)
+    for column, header in enumerate(table.series.names):
+        bare = _CLASS.sub("", header.lower())
+        device = known.get(bare, known.get(_UNIT.sub("", bare)))
+        if device is None:
+            continue
+        if columns[device] >= 0:
+            labels = table.series.labels
+            raise InputError(
+                f"The {ROLES[table.kind]} {table.path}: columns {labels[columns[device]]} and "
+                f"{labels[column]} are both named after the {noun} {devices[device]}. "
+                f"Choose by position with --{table.kind}-columns."
+            )
+        columns[device] = column
+    return columns

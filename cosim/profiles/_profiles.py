@@ -1,0 +1,245 @@
+"""What every load, generator and panel does in each slot of a run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Protocol
+
+import numpy as np
+
+from cosim._arrays import Bools, Floats, Ints
+from cosim._circuit import Shape
+from cosim.feeder import Feeder, Generators, Inverters, Loads
+from cosim.profiles._align import find_window
+from cosim.profiles._deal import deal
+from cosim.profiles._request import counted, listed
+from cosim.profiles._shapes import OwnShapes
+from cosim.profiles._synthetic import SyntheticLoad, SyntheticSun
+from cosim.profiles._table import Table, slot_microseconds
+from cosim.scenario import Scenario
+
+_OWN_SHAPES = "the feeder's own shapes"
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Consecutive slots, a row each. Every array is C-contiguous and finite."""
+
+    load_kw: Floats
+    load_kvar: Floats
+    generator_kw: Floats
+    generator_kvar: Floats
+    irradiance: Floats
+    """Panel output as a share of `rated_kw`, a column an inverter. Never negative."""
+
+
+class _Source(Protocol):
+    def rows(self, start: int, stop: int) -> Floats: ...
+
+
+@dataclass(eq=False)
+class _Quantity:
+    """One value for each device: `constant`, plus `gain` times a column of the sources."""
+
+    constant: Floats
+    gain: Floats = field(init=False)
+    column: Ints = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.constant = self.constant.astype(np.float64)
+        self.gain = np.zeros(len(self.constant))
+        self.column = np.zeros(len(self.constant), dtype=np.int64)
+
+    def follow(self, devices: Ints, columns: Ints, gain: Floats) -> None:
+        self.constant[devices] = 0
+        self.column[devices] = columns
+        self.gain[devices] = gain
+
+    def hold(self, devices: Bools, values: Floats) -> None:
+        self.constant[devices] = values[devices]
+        self.gain[devices] = 0
+
+    def of(self, series: Floats) -> Floats:
+        values = series.take(self.column, axis=1)
+        values *= self.gain
+        values += self.constant
+        return values
+
+
+class _Group:
+    """The devices of one kind, and the sources that move them."""
+
+    def __init__(self, kw: Floats, kvar: Floats) -> None:
+        self.kw, self.kvar = kw, kvar
+        self.p, self.q = _Quantity(kw), _Quantity(kvar)
+        self.waiting = np.ones(len(kw), dtype=np.bool_)
+        self.source_names: list[str] = []
+        self._sources: list[tuple[_Source, int]] = []
+        self._width = 0
+
+    def add(self, name: str, source: _Source, first_slot: int) -> int:
+        """Take on a source, and return the number that its first column has among all."""
+        self.source_names.append(name)
+        self._sources.append((source, first_slot))
+        offset = self._width
+        self._width += source.rows(first_slot, first_slot + 1).shape[1]
+        return offset
+
+    def follow(self, devices: Ints, columns: Ints, in_kw: Bools | bool) -> None:
+        """Let the devices follow columns of multipliers or of kW, at their own power factor."""
+        kw, kvar = self.kw[devices], self.kvar[devices]
+        self.waiting[devices] = False
+        self.p.follow(devices, columns, np.where(in_kw, 1.0, kw))
+        # A device of 0 kW has no power factor to keep, so a series in kW leaves its kvar alone.
+        moves = ~(in_kw & (kw == 0))
+        gain = kvar / np.where(in_kw & moves, kw, 1.0)
+        self.q.follow(devices[moves], columns[moves], gain[moves])
+
+    def series(self, start: int, stop: int) -> Floats:
+        if not self._sources or start == stop:
+            return np.zeros((stop - start, max(self._width, 1)))
+        parts = [source.rows(first + start, first + stop) for source, first in self._sources]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+class Profiles:
+    """A run's series: from a file if one is given, else the feeder's own shapes, else synthetic."""
+
+    def __init__(
+        self, feeder: Feeder, scenario: Scenario, load: Table | None, pv: Table | None
+    ) -> None:
+        self._scenario = scenario
+        self._slot = slot_microseconds(scenario)
+        self._notes: list[str] = []
+        used = []
+        for table, devices, noun in (
+            (load, feeder.loads.names, "loads"),
+            (pv, feeder.inverters.names, "PV plants (--add-pv adds some)"),
+        ):
+            if table and devices:
+                used.append(table)
+                self._notes += table.notes
+            elif table:
+                self._notes.append(f"{table.path.name}: not used, as the feeder has no {noun}.")
+        self._window = find_window(scenario, used)
+        self._notes += self._window.notes
+
+        self._loads = self._drive_loads(feeder.loads, load)
+        self._generators = self._drive_generators(feeder.generators)
+        self._panels = self._drive_panels(feeder.inverters, pv)
+
+        self.slots: int = self._window.slots
+        self.start: datetime = self._window.start
+        self.load_source: str = " and ".join(self._loads.source_names) or (
+            "nameplate" if feeder.loads.names else "none"
+        )
+        self.pv_source: str = " and ".join(self._panels.source_names) or "none"
+        self.notes: tuple[str, ...] = tuple(self._notes)
+
+    def block(self, start: int, stop: int) -> Block:
+        """Return slots `start` to `stop` - 1. They depend on nothing but their numbers."""
+        loads = self._loads.series(start, stop)
+        generators = self._generators.series(start, stop)
+        return Block(
+            load_kw=self._loads.p.of(loads),
+            load_kvar=self._loads.q.of(loads),
+            generator_kw=self._generators.p.of(generators),
+            generator_kvar=self._generators.q.of(generators),
+            irradiance=np.maximum(self._panels.p.of(self._panels.series(start, stop)), 0.0),
+        )
+
+    def _drive_loads(self, loads: Loads, table: Table | None) -> _Group:
+        group = _Group(loads.kw, loads.kvar)
+        if table and loads.names:
+            devices, columns = self._deal(group, table, loads.names, "load", ~loads.fixed_kw)
+            group.follow(devices, columns, table.series.in_kw)
+        group.waiting &= ~(loads.fixed_kw & loads.fixed_kvar)
+        if self._follow_shapes(group, loads._shapes, "load"):
+            if count := int(group.waiting.sum()):
+                self._notes.append(f"At nameplate, for want of a shape: {counted(count, 'load')}.")
+        elif group.waiting.any():
+            devices = np.flatnonzero(group.waiting)
+            peak = self._scenario.synthetic_load_peak
+            homes = SyntheticLoad(self._scenario.seed, loads.kw[devices], peak, self._slot)
+            offset = group.add("synthetic", homes, self._window.from_midnight)
+            group.follow(devices, offset + np.arange(len(devices)), in_kw=False)
+            self._notes.append(
+                f"Load is synthetic for {counted(len(devices), 'load')}; each day the total "
+                f"peaks at {peak:g} times nameplate."
+            )
+        for quantity, fixed, nameplate, unit in (
+            (group.p, loads.fixed_kw, loads.kw, "kW"),
+            (group.q, loads.fixed_kvar, loads.kvar, "kvar"),
+        ):
+            quantity.hold(fixed, nameplate)
+            if names := [loads.names[load] for load in np.flatnonzero(fixed)]:
+                self._notes.append(
+                    f"The feeder fixes the {unit} of {counted(len(names), 'load')} at nameplate: "
+                    f"{listed(names)}."
+                )
+        return group
+
+    def _drive_generators(self, generators: Generators) -> _Group:
+        group = _Group(generators.kw, generators.kvar)
+        self._follow_shapes(group, generators._shapes, "generator")
+        if count := int(group.waiting.sum()):
+            self._notes.append(f"Constant, for want of a shape: {counted(count, 'generator')}.")
+        return group
+
+    def _drive_panels(self, inverters: Inverters, table: Table | None) -> _Group:
+        count = len(inverters.names)
+        group = _Group(np.ones(count), np.zeros(count))
+        if table and count:
+            devices, columns = self._deal(group, table, inverters.names, "plant", group.waiting)
+            group.follow(devices, columns, in_kw=False)
+            if table.series.in_kw:
+                rated = inverters.rated_kw[devices]
+                share = np.divide(1.0, rated, out=np.zeros(len(rated)), where=rated > 0)
+                group.p.follow(devices, columns, share)
+                over = devices[table.series.values.max(axis=0)[columns] > 1.5 * rated]
+                if names := [inverters.names[plant] for plant in over]:
+                    self._notes.append(
+                        f"{table.path.name}: gives over 1.5 times the rating of {listed(names)}. "
+                        "If it is not in kW, use --pv-values shape."
+                    )
+        self._follow_shapes(group, inverters._shapes, "plant")
+        if group.waiting.any():
+            devices = np.flatnonzero(group.waiting)
+            sun = SyntheticSun(self._scenario.seed, len(devices), self._slot)
+            offset = group.add("synthetic", sun, self._window.from_midnight)
+            group.follow(devices, offset + np.arange(len(devices)), in_kw=False)
+            self._notes.append(f"Sun is synthetic for {counted(len(devices), 'plant')}.")
+        return group
+
+    def _deal(
+        self, group: _Group, table: Table, names: tuple[str, ...], noun: str, moving: Bools
+    ) -> tuple[Ints, Ints]:
+        """Make the file the group's first source. Return the devices it drives, and by which."""
+        columns, notes = deal(table, names, noun)
+        self._notes += notes
+        first = self._window.first[table.kind]
+        stop = first + self._window.slots
+        table.check_gaps(columns[moving], first, stop, self._scenario.start_slot)
+        group.add(table.path.name, table, first)
+        devices = np.flatnonzero(columns >= 0)
+        return devices, columns[devices]
+
+    def _follow_shapes(self, group: _Group, shapes: Sequence[Shape | None], noun: str) -> bool:
+        """Give the waiting devices their own shapes, and return whether any had one."""
+        own = {at: shape for at, shape in enumerate(shapes) if shape and group.waiting[at]}
+        if not own:
+            return False
+        devices = np.array(list(own))
+        source = OwnShapes(list(own.values()), self._slot)
+        offset = group.add(_OWN_SHAPES, source, self._window.from_midnight)
+        actual = np.array([shape.actual for shape in own.values()])
+        group.follow(devices, offset + source.p_columns, actual)
+        has_q = source.q_columns != source.p_columns
+        q_gain = np.where(actual, 1.0, group.kvar[devices])
+        group.q.follow(devices[has_q], offset + source.q_columns[has_q], q_gain[has_q])
+        names = list(dict.fromkeys(shape.name for shape in own.values()))
+        self._notes.append(
+            f"The feeder's own shapes drive {counted(len(own), noun)}: {listed(names)}."
+            + (" They are constant, so nothing changes with time." if source.constant else "")
+        )
+        return True

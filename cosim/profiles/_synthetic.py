@@ -1,0 +1,161 @@
+"""Synthetic load and sun: seeded Markov chains on a daily shape, made a day of minutes at a time.
+
+The constants are fitted to the one-minute statistics of measured homes and panels, which
+`docs/profiles.md` lists.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim._arrays import Floats
+from cosim.profiles._resample import DAY, MINUTE, average, interpolate, slot_edges
+
+_MINUTES = DAY // MINUTE
+_HOURS = np.arange(_MINUTES) / 60
+
+
+@dataclass(frozen=True)
+class _Chain:
+    """A Markov chain that in each minute keeps its state, or else draws a new one."""
+
+    stream: int
+    """Keeps its random numbers apart from those of the other chains."""
+    hold_minutes: float
+    """The mean time between draws."""
+    state: Callable[[Floats], Floats]
+    """Turns uniform numbers into states."""
+
+    def day(self, seed: int, day: int, copies: int) -> Floats:
+        """Return a day of independent copies, a row a copy and a column a minute."""
+        rng = self._rng(seed, day)
+        at_midnight = rng.random(copies)
+        size = copies * _MINUTES
+        midnights = np.arange(copies) * _MINUTES
+        draws = np.zeros(size, dtype=np.bool_)
+        # Scattering a Poisson number of draws costs far less than a coin toss in every minute.
+        draws[rng.integers(size, size=rng.poisson(size / self.hold_minutes))] = True
+        draws[midnights] = True
+        starts = np.flatnonzero(draws)
+        uniform = rng.random(len(starts))
+        # A day ends in the state that opens the next, so days join up yet can be made in any order.
+        first = np.searchsorted(starts, midnights)
+        last = np.append(first[1:], len(starts)) - 1
+        uniform[last] = self._rng(seed, day + 1).random(copies)
+        uniform[first] = at_midnight
+        return np.repeat(self.state(uniform), np.diff(starts, append=size)).reshape(copies, -1)
+
+    def _rng(self, seed: int, day: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(self.stream, day)))
+
+
+def _between(low: float, high: float) -> Callable[[Floats], Floats]:
+    return lambda uniform: low + (high - low) * uniform
+
+
+def _appliance(duty: float, power: float) -> Callable[[Floats], Floats]:
+    """Off, or for a share `duty` of the time on, at 0.5 to 1 times `power`."""
+    return lambda uniform: np.where(uniform < duty, power * (0.5 + 0.5 * uniform / duty), 0.0)
+
+
+def _bump(hour: float, width_hours: float) -> Floats:
+    distance = (_HOURS - hour + 12) % 24 - 12
+    return np.exp(-0.5 * (distance / width_hours) ** 2)
+
+
+_DAILY_LOAD = 1 - 0.25 * _bump(3.5, 2.5) + 0.11 * _bump(20.0, 2.0)
+_STANDING = _Chain(101, 240, _between(0.17, 1.0))
+_SMALL_APPLIANCES = _Chain(102, 7.5, _appliance(0.22, 1.05))
+_LARGE_APPLIANCES = _Chain(103, 12.5, _appliance(0.055, 3.6))
+_NEIGHBOURHOOD = _Chain(104, 4.3, _between(0.979, 1.021))
+
+_CLEAR_SKY = np.sin(np.pi * np.clip((_HOURS - 5.5) / 13, 0, 1)).round(12) ** 2.2
+_WEATHER = _Chain(111, 180, _between(-0.7, 0.8))
+_SHARED_CLOUD = _Chain(112, 5, _between(0, 1))
+_LOCAL_CLOUD = _Chain(113, 5, _between(0, 1))
+_UNDER_LOCAL_CLOUD = _Chain(114, 30, _between(0, 1))
+_HAZE = _Chain(115, 5, _between(0.94, 1))
+_LOCAL_SHARE = 0.15
+_DIFFUSE_LIGHT = 0.15
+
+
+class _Days:
+    """A series that is made a day of minutes at a time, and read by slot."""
+
+    def __init__(self, make_day: Callable[[int], Floats], slot: int) -> None:
+        self._make_day = make_day
+        self._slot = slot
+        self._recent: dict[int, Floats] = {}
+
+    def rows(self, start: int, stop: int) -> Floats:
+        # Taking a day's worth at a time bounds the memory when slots are long.
+        stride = DAY // self._slot
+        parts = [self._part(at, min(at + stride, stop)) for at in range(start, stop, stride)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _part(self, start: int, stop: int) -> Floats:
+        if self._slot == MINUTE:
+            return self._minutes(start, stop)
+        edges = slot_edges(start, stop, self._slot)
+        first, last = int(edges[0] // MINUTE), int(edges[-1] // MINUTE) + 1
+        times, values = slot_edges(first, last, MINUTE), self._minutes(first, last + 1)
+        if self._slot < MINUTE:
+            return interpolate(times, values, edges[:-1])
+        return average(times, values, edges)
+
+    def _minutes(self, start: int, stop: int) -> Floats:
+        return np.concatenate(
+            [
+                self._day(day)[max(start - day * _MINUTES, 0) : stop - day * _MINUTES]
+                for day in range(start // _MINUTES, (stop - 1) // _MINUTES + 1)
+            ]
+        )
+
+    def _day(self, day: int) -> Floats:
+        if day not in self._recent:
+            self._recent = {
+                near: rows for near, rows in self._recent.items() if abs(near - day) < 2
+            }
+            self._recent[day] = np.ascontiguousarray(self._make_day(day).T)
+        return self._recent[day]
+
+
+class SyntheticLoad(_Days):
+    """Multipliers of nameplate, a column a load. Each day's total peaks at `peak` of nameplate."""
+
+    def __init__(self, seed: int, nameplate_kw: Floats, peak: float, slot: int) -> None:
+        super().__init__(self._homes, slot)
+        self._seed = seed
+        self._peak = peak
+        sizes = np.abs(nameplate_kw) if nameplate_kw.any() else np.ones(len(nameplate_kw))
+        self._weights = sizes / sizes.sum()
+        # Slots that do not tile the day and its minutes leave the peak to the single minutes.
+        self._peak_minutes = slot // MINUTE if slot % MINUTE == DAY % slot == 0 else 1
+
+    def _homes(self, day: int) -> Floats:
+        seed, count = self._seed, len(self._weights)
+        homes = _STANDING.day(seed, day, count)
+        homes += _SMALL_APPLIANCES.day(seed, day, count)
+        homes += _LARGE_APPLIANCES.day(seed, day, count)
+        homes *= _DAILY_LOAD * _NEIGHBOURHOOD.day(seed, day, 1)
+        # Not a BLAS product, whose last digit can depend on the number of threads.
+        total = np.einsum("i,ij->j", self._weights, homes)
+        homes *= self._peak / total.reshape(-1, self._peak_minutes).mean(axis=1).max()
+        return homes
+
+
+class SyntheticSun(_Days):
+    """Panel output as a share of its rating, a column a plant. Most clouds cover every plant."""
+
+    def __init__(self, seed: int, plants: int, slot: int) -> None:
+        super().__init__(self._panels, slot)
+        self._seed = seed
+        self._plants = plants
+
+    def _panels(self, day: int) -> Floats:
+        seed, count = self._seed, self._plants
+        local = _UNDER_LOCAL_CLOUD.day(seed, day, count) < _LOCAL_SHARE
+        cloud = np.where(local, _LOCAL_CLOUD.day(seed, day, count), _SHARED_CLOUD.day(seed, day, 1))
+        light = np.clip(1 - cloud - _WEATHER.day(seed, day, 1), _DIFFUSE_LIGHT, 1)
+        return _CLEAR_SKY * light * _HAZE.day(seed, day, count)
