@@ -1,45 +1,98 @@
-"""An OpenDSS context with a script loaded."""
+"""An OpenDSS context of one's own, with a script loaded."""
 
+import re
+import weakref
+from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, Self
 
-import opendssdirect
+from opendssdirect import DSSException
 
 from cosim._errors import InputError
-from cosim.opendss._script import Script
+from cosim._limits import MAX_NODES
+from cosim.opendss._commands import SOLVE
+from cosim.opendss._contexts import borrow_context
+from cosim.opendss._data import DATA_NAME
+from cosim.opendss._script import Command, Script
 
-_idle: list[Any] = []
+_CONTROL_ITERATION_LIMIT = 485
+_MAX_REASON = 300
 
 
 class Engine:
-    """An OpenDSS context of its own, holding the circuit that `script` builds."""
+    """Holds the circuit that a script builds, until it is closed or garbage-collected.
+
+    Use an engine from one thread at a time, and do not keep `dss` longer than the engine.
+    """
+
+    dss: Any
+    """The opendssdirect context; None once closed."""
+    notes: tuple[str, ...]
+    """Warnings that only running the script reveals: its solves that failed."""
+    script: Script
+    """The script to write out: a Solve at which plain OpenDSS would stop is made harmless."""
 
     def __init__(self, script: Script) -> None:
-        opendssdirect.Basic.AllowChangeDir(False)
-        opendssdirect.Basic.AllowEditor(False)
-        self.dss: Any = _idle.pop() if _idle else opendssdirect.NewContext()
-        self._open = True
-        self.command("Clear")
-        self.command("Set DefaultBaseFrequency=60")
-        for command in script.commands:
-            try:
-                self.command(command.text)
-            except opendssdirect.DSSException as error:
-                self.close()
-                raise InputError(f"{command.file}, line {command.line}: {error}") from None
+        resources = ExitStack()
+        self.dss, scratch = resources.enter_context(borrow_context())
+        self._release = weakref.finalize(self, resources.close)
+        try:
+            script.write_data(scratch)
+            self.script, self.notes = self._load(script)
+            self._check_circuit()
+        except BaseException:
+            self.close()
+            raise
 
     def command(self, text: str) -> str:
-        """Run one text command and return its result."""
+        """Run one text command and return its result. Raises the engine's own exception."""
         self.dss.Text.Command(text)
         return str(self.dss.Text.Result())
 
     def close(self) -> None:
-        """Give the context back."""
-        if self._open:
-            self._open = False
-            _idle.append(self.dss)
+        """Clear the circuit, give the context back and remove the scratch folder."""
+        self.dss = None
+        self._release()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _load(self, script: Script) -> tuple[Script, tuple[str, ...]]:
+        commands, notes = list(script.commands), []
+        for index, command in enumerate(script.commands):
+            try:
+                self.dss.Text.Command(command.text)
+            except DSSException as error:
+                if command.text != SOLVE or error.args[0] != _CONTROL_ITERATION_LIMIT:
+                    raise command.error(_reason(error, command)) from None
+                notes.append(command.locate("The controls did not settle in this Solve."))
+                commands[index] = replace(command, text="_SolveNoControl")
+            else:
+                if command.text == SOLVE and not self.dss.Solution.Converged():
+                    notes.append(command.locate("This Solve did not converge."))
+        return replace(script, commands=tuple(commands)), tuple(dict.fromkeys(notes))
+
+    def _check_circuit(self) -> None:
+        path = self.script.path
+        if not self.dss.Basic.NumCircuits():
+            raise InputError(
+                f"{path} leaves no circuit. Give the master file: the one with 'New Circuit'."
+            )
+        # A text command also lifts the refusal to solve that follows unsettled controls.
+        self.command("MakeBusList")
+        if (nodes := self.dss.Circuit.NumNodes()) > MAX_NODES:
+            raise InputError(f"{path} has {nodes:,} nodes, over the limit of {MAX_NODES:,}.")
+
+
+def _reason(error: DSSException, command: Command) -> str:
+    """Return the engine's message without its boilerplate and its echo of the command."""
+    number, message = error.args
+    message = message.rpartition("Error Description:")[2].partition("Probable Cause:")[0]
+    message = DATA_NAME.sub("the data file", message.replace(command.text, ""))
+    message = re.sub(r"\s+", " ", message).strip()
+    if len(message) > _MAX_REASON:
+        message = message[:_MAX_REASON] + "..."
+    return f"{message} (OpenDSS error {number})"

@@ -1,61 +1,89 @@
-"""A user's DSS file with its includes, as one vetted list of commands."""
+"""A user's DSS file with all that it refers to, as one vetted list of commands.
+
+The engine never sees the user's files. Includes are expanded here, data files are read into
+memory, and only commands that build or change the circuit are kept.
+"""
 
 import hashlib
+import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from cosim._text import decode, read_bytes
+from cosim.opendss._commands import Vetter
+from cosim.opendss._data import DATA_NAME
+from cosim.opendss._includes import expand
+from cosim.opendss._paths import Finder
+from cosim.opendss._syntax import Command
 
-_REPORTS = {"show", "export", "plot", "save", "dump", "buscoords", "latlongcoords", "fileedit"}
+__all__ = ["Command", "Script", "read_script"]
 
-
-@dataclass(frozen=True)
-class Command:
-    """One line for the engine, and where the user wrote it."""
-
-    text: str
-    file: Path
-    line: int
+_MAX_NOTES = 10
 
 
 @dataclass(frozen=True)
 class Script:
-    """Everything needed to build a circuit."""
+    """Everything needed to build a circuit. It can be pickled, and needs no file once read."""
 
     path: Path
+    """The master file, absolute."""
     commands: tuple[Command, ...]
+    """To be run in an empty engine whose default frequency is 60 Hz."""
     data_files: Mapping[str, bytes]
+    """The shapes and curves that the commands read, by the names that they use."""
     coordinates: Mapping[str, tuple[float, float]]
+    """x and y, or longitude and latitude, by lower-case bus name."""
     notes: tuple[str, ...]
+    """Warnings for the user."""
     sha256: str
+    """Of all that decides the circuit: not of comments, reports or the folder's place."""
 
     def write(self, path: Path, extra: Sequence[str] = ()) -> None:
-        """Write one script for plain OpenDSS, followed by the `extra` lines."""
-        lines = ["Clear", *(command.text for command in self.commands), *extra]
-        path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+        """Write one script for plain OpenDSS, followed by the `extra` lines.
+
+        Data files, if there are any, go in a folder beside it.
+        """
+        text = "\n".join(command.text for command in self.commands)
+        if self.data_files:
+            # A plain name needs no quotes, and the engine finds it in any locale.
+            folder = path.with_name(re.sub(r"[^A-Za-z0-9_-]", "_", path.stem) + "_data")
+            folder.mkdir(exist_ok=True)
+            self.write_data(folder)
+            text = DATA_NAME.sub(rf"{folder.name}/\g<0>", text)
+        text = "\n".join(["Clear", "Set DefaultBaseFrequency=60", text, *extra, ""])
+        # Without a byte-order mark OpenDSS for Windows reads accents in the local code page.
+        path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig")
+
+    def write_data(self, folder: Path) -> None:
+        """Write the data files into `folder`."""
+        for name, content in self.data_files.items():
+            (folder / name).write_bytes(content)
 
 
 def read_script(path: Path) -> Script:
-    """Read a master file and everything it refers to."""
-    path = path.resolve()
-    commands = tuple(_expand(path))
-    digest = hashlib.sha256("\n".join(command.text for command in commands).encode())
-    return Script(path, commands, {}, {}, (), digest.hexdigest())
+    """Read a master file and all that it refers to. An InputError names the file and line."""
+    # Links are not resolved, because OpenDSS looks for includes beside the link.
+    path = Path(os.path.normpath(path.absolute()))
+    finder = Finder(path)
+    vetter = Vetter(finder)
+    for statement in expand(path, finder):
+        vetter.add(statement)
+    # Data files are named after their content, so the text covers them too.
+    text = "\n".join(command.text for command in vetter.commands)
+    used = set(DATA_NAME.findall(text))
+    return Script(
+        path=path,
+        commands=tuple(vetter.commands),
+        data_files={name: data for name, data in vetter.data.contents.items() if name in used},
+        coordinates=vetter.coordinates,
+        notes=_abridge(finder.notes) + _abridge(vetter.notes),
+        sha256=hashlib.sha256(text.encode()).hexdigest(),
+    )
 
 
-def _expand(path: Path) -> Iterator[Command]:
-    text, _ = decode(read_bytes(path, "feeder file"))
-    in_comment = False
-    for number, line in enumerate(text.splitlines(), 1):
-        if in_comment or line.startswith("/*"):
-            in_comment = "*/" not in line
-        elif words := re.split("!|//", line)[0].split():
-            if words[0].lower() in ("redirect", "compile"):
-                name = words[1].strip("\"'()[]").lower()
-                near = (file for file in path.parent.iterdir() if file.name.lower() == name)
-                yield from _expand(next(near, path.parent / words[1]))
-            elif words[0].lower() not in _REPORTS:
-                line = re.sub(r"(?i)\(file=", lambda _: f"(file={path.parent}/", line)
-                yield Command(line, path, number)
+def _abridge(notes: Sequence[str]) -> tuple[str, ...]:
+    unique = tuple(dict.fromkeys(notes))
+    if len(unique) <= _MAX_NOTES:
+        return unique
+    return (*unique[:_MAX_NOTES], f"{len(unique) - _MAX_NOTES} more such notes are left out.")
