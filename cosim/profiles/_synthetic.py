@@ -158,4 +158,5 @@ class SyntheticSun(_Days):
         local = _UNDER_LOCAL_CLOUD.day(seed, day, count) < _LOCAL_SHARE
         cloud = np.where(local, _LOCAL_CLOUD.day(seed, day, count), _SHARED_CLOUD.day(seed, day, 1))
         light = np.clip(1 - cloud - _WEATHER.day(seed, day, 1), _DIFFUSE_LIGHT, 1)
-        return _CLEAR_SKY * light * _HAZE.day(seed, day, count)
+        panels: Floats = _CLEAR_SKY * light * _HAZE.day(seed, day, count)
+        return panels
