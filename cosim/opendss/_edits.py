@@ -22,38 +22,46 @@ class Editor:
         self._data = data
         self._kind = ""
         self._name = ""
-        self._engine_agrees = False
+        self._verb = "Edit"
+        self._created: set[str] = set()
+        self._can_continue = False
 
     def activate(self, full_name: str, at: Statement) -> None:
         """Make `Class.name`, or `name` in the last class used, the target of continuations."""
         kind, name = full_name.split(".", 1) if "." in full_name else (self.last_class, full_name)
         self._kind = self.last_class = kind.lower()
         self._name = substitute(name, at.variables)
-        self._engine_agrees = False
+        self._verb = "BatchEdit" if at.verb == "batchedit" else "Edit"
+        self._can_continue = False
 
     def interrupt(self) -> None:
         """Record that the engine runs a command which may leave another element active."""
-        self._engine_agrees = False
+        self._can_continue = False
 
     def edit(self, words: Sequence[Word], at: Statement) -> list[str]:
         """Vet New, Edit or BatchEdit."""
         if not words or "." not in words[0].value or not "object".startswith(words[0].name.lower()):
             raise InputError(f"{at.verb.capitalize()} must be followed by Class.name.")
         self.activate(words[0].value, at)
-        head = f"{at.verb.capitalize()} {self._target()}"
-        if self._kind != "circuit":
-            return self._lines(head, words[1:], at)
         if at.verb != "new":
-            return []  # The engine ignores edits to a circuit.
-        # The rest of the line goes to the circuit's source, whose bus is already given.
-        self.activate("vsource.source", at)
-        return self._lines(head, words[1:], at, start=1)
+            # The engine ignores edits to a circuit.
+            return [] if self._kind == "circuit" else self.more(words[1:], at)
+        head, start = f"New {self._target()}", 0
+        if self._kind == "circuit":
+            # The rest of the line goes to the circuit's source, whose bus is already given.
+            self.activate("vsource.source", at)
+            start = 1
+        self._created.add(self._kind)
+        return self._lines(head, words[1:], at, start)
 
     def more(self, words: Sequence[Word], at: Statement) -> list[str]:
         """Vet a continuation line."""
         if not self._kind:
             raise InputError("This line continues an element, but none has been named.")
-        return self._lines("~" if self._engine_agrees else f"Edit {self._target()}", words, at)
+        if self._verb == "BatchEdit" and at.verb != "batchedit" and not self._can_continue:
+            raise InputError("This line continues a BatchEdit, so its element is not known.")
+        head = "~" if self._can_continue else f"{self._verb} {self._target()}"
+        return self._lines(head, words, at)
 
     def assign(self, words: Sequence[Word], at: Statement) -> list[str]:
         """Vet `Class.name.property=value` or `property=value`, and what follows it."""
@@ -73,6 +81,8 @@ class Editor:
         if kind not in class_names():
             hint = suggestion(kind, [*class_names(), "circuit"])
             raise InputError(f"OpenDSS has no class {shorten(kind)}.{hint}")
+        # The engine crashes on a tilde if the class has no element.
+        self._can_continue = kind in self._created
         parts, afterwards = [head], []
         for name, word in property_names(kind).match(words, start):
             if not name:
@@ -84,13 +94,12 @@ class Editor:
                 action = allowed.KEPT_ACTIONS[kind].get(word.value[0].lower())
                 if action and kind == "energymeter":
                     # The engine crashes if a meter acts before its zone has been traced.
-                    verb = "BatchEdit" if at.verb == "batchedit" else "Edit"
-                    afterwards += ["MakeBusList", f"{verb} {self._target()} action={action}"]
+                    afterwards += ["MakeBusList", f"{self._verb} {self._target()} action={action}"]
+                    self.interrupt()
                 elif action:
                     parts.append(f"action={action}")
             elif name not in allowed.DROPPED_PROPERTIES:
                 parts.append(self._data.assignment(name, word, at))
-        self._engine_agrees = True
         return [" ".join(parts), *afterwards]
 
     def _unknown(self, word: Word) -> list[str]:

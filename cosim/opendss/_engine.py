@@ -16,6 +16,7 @@ from cosim.opendss._data import DATA_NAME
 from cosim.opendss._script import Command, Script
 
 _CONTROL_ITERATION_LIMIT = 485
+_UNREADABLE_ARRAY_FILE = 705
 _MAX_REASON = 300
 
 
@@ -90,8 +91,10 @@ class Engine:
 def _reason(error: DSSException, command: Command) -> str:
     """Return the engine's message without its boilerplate and its echo of the command."""
     number, message = error.args
+    if number == _UNREADABLE_ARRAY_FILE and (place := re.search(r"(\d+)-th", message)):
+        message = f"Value {place[1]} of the data file is not a number. A heading needs header=yes."
     message = message.rpartition("Error Description:")[2].partition("Probable Cause:")[0]
-    message = DATA_NAME.sub("the data file", message.replace(command.text, ""))
+    message = DATA_NAME.sub("...", message.replace(command.text, ""))
     message = re.sub(r"\s+", " ", message).strip()
     if len(message) > _MAX_REASON:
         message = message[:_MAX_REASON] + "..."

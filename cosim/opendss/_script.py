@@ -77,7 +77,7 @@ def read_script(path: Path) -> Script:
         commands=tuple(vetter.commands),
         data_files={name: data for name, data in vetter.data.contents.items() if name in used},
         coordinates=vetter.coordinates,
-        notes=_abridge(finder.notes) + _abridge(vetter.notes),
+        notes=_abridge(finder.notes) + _abridge(vetter.notes) + _abridge(vetter.data.notes),
         sha256=hashlib.sha256(text.encode()).hexdigest(),
     )
 
