@@ -103,6 +103,8 @@ def _two_columns(lines: list[str], delimiter: str, request: Request) -> bool:
     widths = {cell.count(delimiter) for cell in numbers}
     if len(widths) > 1 or (above and delimiter not in above[-1]) or delimiter == " ":
         return False
+    if widths != {1}:
+        return widths != {0}
     if above or request.decimal:
         return request.decimal != "comma"
     left, right = zip(*(cell.split(",", 1) for cell in numbers), strict=True)

@@ -16,8 +16,8 @@ Holds: TypeAlias = Literal["numbers", "times", "text", "nothing"]
 
 _SAMPLE_ROWS = 400
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|(?:in )?(?:[kmg]?(?:wh?|va|varh?|v)|(?:kilo|mega)?watts?)|a|hz|%|-|p\.?u\.?"
-    r"|w/m\^?[2²]|°?[cf]|avg|smp|tot|min|max",
+    r"[(\[].*[)\]]|(?:in )?(?:[kmg]?(?:wh?|va|varh?|v)|(?:kilo|mega)?watts?)|hz|%|-|p\.?u\.?"
+    r"|w/m\^?[2²]|°[cf]|avg|smp|tot|min|max",
     re.IGNORECASE,
 )
 _FOOTER = re.compile(r"(?:grand )?(?:totals?|sum|summe|average|mean|min|max|end)\b", re.IGNORECASE)
@@ -180,6 +180,10 @@ def _damaged_data(rows: list[list[str]], at: int, pattern: list[Holds]) -> bool:
         return under_header and pairs[0] == ("times", "times")
     if ("times", "times") in pairs:
         return under_header or any(row[1:])
+    if len(pattern) == 1 and at and not is_missing(row[0]):
+        # In one column, only the look of two lines tells title and header from header and value.
+        after_name = len(rows[at - 1][0].split()) == 1 and not _UNIT.fullmatch(row[0])
+        return after_name and not rows[at - 1][0].startswith(("#", "sep="))
     if all(map(is_missing, row)):
         return "times" not in pattern and set(row) - {"-", ""} != set()
     numbers = [
@@ -191,10 +195,13 @@ def _damaged_data(rows: list[list[str]], at: int, pattern: list[Holds]) -> bool:
 
 
 def _could_be_header(row: list[str], pattern: list[Holds]) -> bool:
-    """Whether the row has a cell above more than half the columns of numbers."""
+    """Whether the row is wide enough to name the columns, unlike a title."""
     above = [cell for cell, holds in zip_longest(row, pattern, fillvalue="") if holds == "numbers"]
-    return sum(map(bool, above)) > len(above) / 2 or (
-        len(row) >= len(pattern) and sum(map(bool, row)) > (len(pattern) > 1 and bool(row[0]))
+    filled = sum(map(bool, above))
+    return (
+        filled > len(above) / 2
+        or (filled == len(above) / 2 and 1 < len(row) < len(pattern))
+        or (len(row) >= len(pattern) and sum(map(bool, row)) > (len(pattern) > 1 and bool(row[0])))
     )
 
 
@@ -224,7 +231,7 @@ def _data_rows(
     kept = [first] + [
         at
         for at in range(first + 1, len(rows))
-        if rows[at] != header and not _COMMENT.match(rows[at][0])
+        if rows[at] != header and (not _COMMENT.match(rows[at][0]) or _fits(rows[at], pattern))
     ]
     while len(kept) > 1 and _is_footer(rows[kept[-1]], pattern):
         kept.pop()

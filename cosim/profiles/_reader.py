@@ -2,6 +2,7 @@
 
 import re
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -36,6 +37,13 @@ def read_series(data: bytes, request: Request) -> Series:
 
     times, not_values = find_times(layout, parse, request)
     columns = _choose_columns(layout, not_values, request)
+    if times and (clock := next((c for c in columns if c in times.columns), None)):
+        raise request.error(
+            f"column {clock.label} holds times, so {request.option('columns')} cannot take it. "
+            "Positions count every column of the file, from 1."
+        )
+    if sheet.delimiter == "," and request.decimal != "point":
+        _refuse_split_decimals(columns, layout, request)
     values = np.column_stack([parse(column) for column in columns])
     blank_no_readings(values, request)
     rows = np.array(layout.rows, dtype=np.int64)
@@ -100,6 +108,21 @@ def _choose_columns(layout: Layout, not_values: list[Column], request: Request) 
     return chosen
 
 
+def _refuse_split_decimals(columns: list[Column], layout: Layout, request: Request) -> None:
+    """Catch 0,05 in a comma-separated file, where no header shows that it is one number."""
+    for whole, fraction in pairwise(columns):
+        if fraction.name or not all(map(str.isdecimal, fraction.cells)):
+            continue
+        for at, digits in enumerate(fraction.cells):
+            if request.decimal or re.match(r"0\d", digits):
+                raise request.error(
+                    f"{quoted(f'{whole.cells[at]},{digits}')} looks like a decimal comma in a "
+                    "comma-separated file. Save it with semicolons, or set "
+                    f"{request.option('decimal')} point if these are two columns.",
+                    layout.rows[at],
+                )
+
+
 def _first_with_digits(column: Column) -> int | None:
     looks_like_data = re.compile(r"\W*\d|.*\d:\d\d").match
     return next((at for at, cell in enumerate(column.cells) if looks_like_data(cell)), None)
@@ -160,6 +183,11 @@ def _no_finer_than_slots(line: Timeline, slots: int, request: Request) -> tuple[
     made = f"{counted(slots, 'slot')} of {duration(request.slot)}"
     if line.step >= request.slot:
         request.note(f"{'gives' if line.step == request.slot else 'interpolated to'} {made}.")
+        if close := int((np.diff(line.times) <= request.slot // 2).sum()):
+            request.note(
+                f"the spacing is uneven: {counted(close, 'row')} within half a slot of the one "
+                "before, which are sampled at each slot's start rather than averaged."
+            )
         return line.times, line.values
     edges = slot_edges(0, slots, request.slot)
     spare = int(line.times[-1] + line.step - edges[-1])

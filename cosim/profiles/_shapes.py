@@ -7,6 +7,7 @@ import numpy as np
 
 from cosim._arrays import Floats, Ints
 from cosim._circuit import Shape
+from cosim._errors import InputError
 from cosim.profiles._resample import HOUR, interpolate, slot_edges, typical_step
 
 
@@ -42,6 +43,8 @@ class OwnShapes:
     def __init__(self, shapes: Sequence[Shape], slot: int) -> None:
         by_times: dict[tuple[bytes, float], list[Shape]] = defaultdict(list)
         for shape in dict.fromkeys(shapes):
+            if not all(np.isfinite(part).all() for part in (shape.p, shape.q) if part is not None):
+                raise InputError(f"The feeder's shape {shape.name} has a point that is no number.")
             by_times[shape.hours.tobytes(), shape.period_hours].append(shape)
         self._cycles = []
         columns: dict[Shape, tuple[int, int]] = {}

@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from cosim._arrays import Ints
+from cosim._errors import InputError
 from cosim.profiles._request import Request, quoted
 from cosim.profiles._resample import DAY, HOUR, MINUTE, SECOND
 
@@ -28,7 +29,7 @@ _DATE = (
 _CLOCK = (
     r"\d{1,4}:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[ap]\.?m\.?)?"
     r"|\d{1,2}\s*[ap]\.?m\.?"
-    r"|(?<=\d[t_ ])\d\d(?:\.?\d\d){1,2}"
+    r"|(?<=\d[t_: ])\d\d(?:\.?\d\d){1,2}"
 )
 _ZONE_HOURS = {
     **{"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3},
@@ -41,11 +42,13 @@ _STAMP = re.compile(
     rf"(?:(?P<date>{_DATE})(?:$|\s+at\s+|[t_:,\s]\s*))?"
     rf"(?:(?P<clock>{_CLOCK})\s*(?P<zone>{_ZONE})?)?"
     # The end of an interval, as in "00:00 - 00:15", adds nothing to its start.
-    r"(?:\s+(?:-|to)\s+\d.*)?",
+    r"(?:\s+(?:-|to)\s+(?:\d[-\d./]+\s)?\d\d?:\d\d(?::\d\d)?(?:\s*[ap]m)?)?",
     re.IGNORECASE,
 )
 _EPOCH = date(1970, 1, 1)
+_YEARS = range(1900, 3000)
 _MOST_OFFSETS = 4
+"""More than this, and what looks like an offset is the end of an interval: 00:00-00:15."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,7 @@ def parse_stamps(cells: Sequence[str], rows: Sequence[int], request: Request) ->
                 f"{quoted(cells[at])} has no {name}, but other rows have. Write all alike.",
                 rows[at],
             )
-    if len(set(zones)) > _MOST_OFFSETS:
+    if len(set(zones)) > min(_MOST_OFFSETS, max(2, len(zones) // 2)):
         raise _unreadable(cells[0], rows[0], request)
     if any(dates) and any(clock and _clock(clock) > DAY for clock in set(clocks)):
         at = next(at for at, clock in enumerate(clocks) if clock and _clock(clock) > DAY)
@@ -94,7 +97,7 @@ def parse_stamps(cells: Sequence[str], rows: Sequence[int], request: Request) ->
     return Stamps(days, times, _each(zones, _offset) if any(zones) else None, order)
 
 
-def _unreadable(cell: str, row: int, request: Request) -> Exception:
+def _unreadable(cell: str, row: int, request: Request) -> InputError:
     return request.error(
         f"{quoted(cell)} is not a date or a time that can be read. "
         "Write it as in 2024-01-31 13:45:00, or remove the row.",
@@ -180,6 +183,6 @@ def _date(text: str, order: str) -> date | None:
     if len(year) == 2:
         year = ("19" if year >= "69" else "20") + year
     try:
-        return date(int(year), int(month), int(day)) if len(year) == 4 else None
+        return date(int(year), int(month), int(day)) if int(year) in _YEARS else None
     except ValueError:
         return None

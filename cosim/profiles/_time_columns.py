@@ -1,5 +1,6 @@
 """Which columns tell the time, and what time they tell."""
 
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from cosim.profiles._stamps import Stamps, parse_stamps
 Parse: TypeAlias = Callable[[Column], Floats]
 
 _TIME_NAME = re.compile(
-    r"(?:.*[\W_])?(?:t|ts|time|timestamp|date|datetime|epoch|unix|unixtime|utc|zeit|datum)"
+    r"(?:t|(?:.*[\W_])?(?:ts|time|timestamp|date|datetime|epoch|unix|unixtime|utc|zeit|datum))"
     r"(?:[\W_]+(?:stamp|utc|local|[mun]?s|sec|seconds|min|minutes|h|hr|hours))*\W*"
 )
 _INDEX_NAME = re.compile(
@@ -34,6 +35,8 @@ _EPOCH_SECONDS = (6e8, 4.2e9)
 _SERIAL_DAYS = (30_000, 75_000)
 _SERIAL_1970 = 25_569
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)((?:[0-5]\d){0,3})")
+_LARGE = re.compile(r"[1-9]\d{4}|\d{1,3}(?:\D\d{3}){2}")
+_LONGEST = 36_500 * DAY
 _COUNTER_ROWS = 10
 """An oddly named column that counts 1, 2, 3 for fewer rows than this may well be data."""
 
@@ -45,6 +48,7 @@ class Times:
     wall: Ints
     offsets: Ints | None
     dated: bool
+    columns: list[Column]
     description: str
 
 
@@ -53,7 +57,7 @@ def find_times(layout: Layout, parse: Parse, request: Request) -> tuple[Times | 
     stamped = [column for column in layout.columns if column.holds == "times"]
     numeric = [column for column in layout.columns if column.holds == "numbers"]
     finder = _Finder(layout.rows, numeric, parse, request)
-    finder.take_counter()
+    finder.take_counter(min((column.position for column in stamped), default=math.inf))
     for column in stamped:
         finder.add(column, parse_stamps(column.cells, layout.rows, request))
     if finder.dates is None:
@@ -102,13 +106,17 @@ class _Finder:
         labels = listed([column.label for column in dict.fromkeys(self._used)])
         how = "".join(f", {words}" for words in self._words)
         wall = np.sum(parts, axis=0)
-        return Times(wall, self._offsets, self.dates is not None, f"column {labels}{how}")
+        return Times(
+            wall, self._offsets, self.dates is not None, self._used, f"column {labels}{how}"
+        )
 
-    def take_counter(self) -> None:
+    def take_counter(self, first_time: float) -> None:
         if len(self._free) < 2 or len(self._rows) < 2:
             return
         column = self._free[0]
         name, start = column.name.lower(), column.cells[0]
+        if column.position > first_time and not (name and _INDEX_NAME.fullmatch(name)):
+            return
         if _unit(column) or not start.isdecimal() or len(start) > 7:
             return
         if column.cells != tuple(map(str, range(int(start), int(start) + len(self._rows)))):
@@ -118,7 +126,7 @@ class _Finder:
             len(self._rows) >= _COUNTER_ROWS and (int(start) <= 1 or _INDEX_NAME.fullmatch(name))
         ):
             self._take(column)
-            self._request.note(f"column {column.label} only counts the rows, and is left out.")
+            self._request.note(f"column {column.label} only counts the rows.")
 
     def take_numeric_date(self) -> None:
         year, month, day = map(self._named, ("year|yr", "month|mo", "day|dy"))
@@ -132,7 +140,7 @@ class _Finder:
             self.add(day, parse_stamps(cells, self._rows, self._request))
             self._take(*parts)
             return
-        for column in self._free if len(self._free) > 1 else ():
+        for column in self._free:
             named = bool(_TIME_NAME.fullmatch(column.name.lower()))
             if (named or column is self._free[0]) and self._take_instants(column, named):
                 self._take(column)
@@ -152,7 +160,7 @@ class _Finder:
             # They repeat the time, unless a short name such as "min" heads values.
             self._take(*(column for column in columns.values() if len(column.name) > 3))
             return
-        clocks = sum(_ticks(self._elapsed(column), unit) for unit, column in columns.items())
+        clocks = sum(self._elapsed(column, unit) for unit, column in columns.items())
         *larger, last = columns.values()
         self._used += larger
         self.add(last, Stamps(None, np.asarray(clocks), None))
@@ -186,13 +194,14 @@ class _Finder:
             cells = [f"{cell[:8]} {cell[8:]:0<4}" for cell in column.cells]
             self.add(column, parse_stamps(cells, self._rows, self._request))
             return True
-        if not named and not re.fullmatch(r"\d{5}(?:[.,]\d+)?|\d{9,}(?:[.,]\d+)?", column.cells[0]):
+        # This also keeps a plain column that the user left out from being parsed, and refused.
+        if not named and not _LARGE.match(column.cells[0]):
             return False
         values = self._parse(column)
         steps = np.diff(np.unique(values[~np.isnan(values)]))
         middle = np.nanmedian(values)
         even = len(steps) and np.isclose(steps, np.median(steps), rtol=0.05).mean() > 0.5
-        if not (named or even or (np.diff(values) > 0).all()):
+        if not (named or even or (len(self._free) > 1 and (np.diff(values) > 0).all())):
             return False
         for unit, per_second in _EPOCH_UNITS.items():
             if _EPOCH_SECONDS[0] < middle / per_second < _EPOCH_SECONDS[1]:
@@ -213,10 +222,10 @@ class _Finder:
             return True
         return False
 
-    def _elapsed(self, column: Column) -> Floats:
+    def _elapsed(self, column: Column, unit: int) -> Ints:
         values = self._parse(column)
-        self._require(column, _within(values, (-1e9, 1e9)))
-        return values
+        self._require(column, np.abs(values) * unit < _LONGEST)
+        return _ticks(values, unit)
 
     def _require(self, column: Column, valid: Bools) -> None:
         if not valid.all():

@@ -125,7 +125,10 @@ def _across_midnights(clocks: Ints) -> Ints:
     if clocks.max() > DAY:
         return clocks
     unwrapped = np.unwrap(clocks, period=DAY).astype(np.int64)
-    shuffled_day = len(np.unique(clocks)) == len(clocks) and np.ptp(clocks) <= np.ptp(unwrapped)
+    steps = np.diff(unwrapped)
+    in_order = (steps >= 0).all() or (steps <= 0).all()
+    shorter_by = np.ptp(unwrapped) - np.ptp(clocks)
+    shuffled_day = len(np.unique(clocks)) == len(clocks) and shorter_by >= (1 if in_order else 0)
     return clocks if shuffled_day else unwrapped - unwrapped.min() // DAY * DAY
 
 

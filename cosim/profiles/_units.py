@@ -16,7 +16,7 @@ _KILOWATTS = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "GW": 1e6}
 _PREFIXES = {"": "", "k": "k", "kilo": "k", "m": "M", "mega": "M", "g": "G"}
 _POWER = re.compile(
     r"(?:(?<![a-z])|(?-i:(?<=[a-jl-z])(?=[kKMW])))"
-    r"(kilo|mega|[kmg]?)w(?:atts?)?(h|[ -]?hours?)?(?![a-z0-9]|\s*/\s*m)",
+    r"(?:(kilo|mega|[kmg])[ _-]?)?w(?:atts?)?(h|[ -]?hours?)?(?![a-z0-9]|\s*/\s*m)",
     re.IGNORECASE,
 )
 _NOT_POWER = re.compile(r"(?:^|[(\[_ ])([km]?v(?:arh?)?|hz|°[cf]|w/m\^?[2²])[)\]]?$", re.IGNORECASE)
@@ -53,7 +53,8 @@ def blank_no_readings(values: Floats, request: Request) -> None:
     count = 0
     for column in values.T:
         flagged = np.isin(column, _NO_READING)
-        if flagged.any() and not flagged.all() and not (column[~flagged] < -100).any():
+        readings = column[~flagged & ~np.isnan(column)]
+        if flagged.any() and len(readings) and readings.min() >= -100:
             column[flagged] = np.nan
             count += int(flagged.sum())
     if count:
