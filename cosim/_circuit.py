@@ -78,6 +78,16 @@ class Legs:
     """Model 8's seven coefficients, a row a leg."""
 
 
+def on_curve(points: tuple[Floats, Floats], x: Floats) -> Floats:
+    """Read one of OpenDSS's XY curves, which go on in a straight line past their ends."""
+    xs, ys = points
+    if len(xs) == 1:
+        return np.full(x.shape, ys[0])
+    left = np.clip(np.searchsorted(xs, x) - 1, 0, len(xs) - 2)
+    slope = (ys[left + 1] - ys[left]) / (xs[left + 1] - xs[left])
+    return np.asarray(ys[left] + slope * (x - xs[left]))
+
+
 @dataclass(frozen=True, eq=False)
 class InverterRules:
     """What OpenDSS lets each PV system deliver. Powers are in kW and kvar."""
@@ -104,15 +114,16 @@ class Circuit:
 
     node_names: tuple[str, ...]
     node_base_volts: Floats
+    """Each node's voltage to ground at 1 pu. This and the other arrays by node end with ground."""
     live: Bools
     """The energised phase nodes, the source's included."""
     elements: tuple[Element, ...]
     sources: tuple[int, ...]
     """Which of the elements are voltage sources."""
     source_amps: Complexes
-    """The Norton currents of the voltage sources, by node."""
+    """The Norton currents of the voltage and current sources."""
     other_amps: Complexes
-    """The constant currents that stand for current sources and for devices with no model."""
+    """The constant currents that stand for devices with no model, such as a UPFC."""
     tapped: tuple[TappedElement, ...]
     banks: tuple[BankElement, ...]
     """The controlled banks, then the others."""

@@ -16,6 +16,10 @@ class RunError(CosimError, RuntimeError):
     """A run stopped early. Its folder holds what was saved. Exit status 1."""
 
 
+class SolverError(CosimError, ArithmeticError):
+    """A controller found no setpoints for a slot. The run marks the slot and goes on."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """Return " Did you mean 'x'?" for the known name nearest to `name`, or "" if none is near."""
     nearest = difflib.get_close_matches(name.lower(), list(known), n=1, cutoff=0.5)

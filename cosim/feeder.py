@@ -1,5 +1,6 @@
 """The feeder as plain named arrays. Controllers see this, never OpenDSS."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,9 +20,6 @@ class Nodes:
     base_kv: Floats
     """The voltage that is 1 pu: line to neutral, or line to line for a `bus.1-2`."""
     distance_km: Floats
-    x: Floats
-    """The bus's coordinate, in the feeder's own unit. NaN where it has none."""
-    y: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +100,8 @@ class Feeder:
     other_banks: Banks
     """The banks that the scenario leaves out of control."""
     regulators: Regulators
+    coordinates: Mapping[str, tuple[float, float]]
+    """By bus, in the feeder's own unit."""
     warnings: tuple[str, ...]
     _circuit: Circuit
 

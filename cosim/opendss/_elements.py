@@ -1,0 +1,73 @@
+"""Walking the engine's circuit elements and reading the active one."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cosim._arrays import Complexes, Ints
+from cosim._errors import InputError
+
+_QUOTES = (('"', '"'), ("'", "'"), ("[", "]"), ("{", "}"), ("(", ")"))
+
+
+def each(dss: Any, class_name: str) -> Iterator[tuple[int, str]]:
+    """Make each enabled element of a class active in turn, yielding its index and its name.
+
+    The index counts from 1 and counts disabled elements too, as the engine's `Idx` does.
+    """
+    dss.Circuit.SetActiveClass(class_name)
+    names = dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else []
+    for index, name in enumerate(names, start=1):
+        if dss.Circuit.SetActiveElement(f"{class_name}.{name}") < 0:
+            raise InputError(f"OpenDSS cannot address {class_name}.{name}. Rename it.")
+        if dss.CktElement.Enabled():
+            yield index, name.lower()
+
+
+def node_numbers(dss: Any, ground: int) -> Ints:
+    """Return the node of each conductor of the active element."""
+    nodes = np.array(dss.CktElement.NodeRef(), dtype=np.int64) - 1
+    return np.where(nodes < 0, ground, nodes)
+
+
+def complexes(pairs: Any) -> Complexes:
+    return np.array(pairs, dtype=np.float64).view(np.complex128)
+
+
+def primitive(dss: Any) -> Complexes:
+    """Return the active element's primitive admittance matrix."""
+    flat = complexes(dss.CktElement.YPrim())
+    size = round(len(flat) ** 0.5)
+    return flat.reshape(size, size).T
+
+
+def buses_of(dss: Any) -> list[str]:
+    """Return the bus of each terminal of the active element."""
+    return [bus.partition(".")[0].lower() for bus in dss.CktElement.BusNames()]
+
+
+def text(dss: Any, name: str) -> str:
+    return str(dss.Properties.Value(name)).lower()
+
+
+def number(dss: Any, name: str) -> float:
+    return float(dss.Properties.Value(name))
+
+
+def numbers(dss: Any, name: str) -> list[float]:
+    return [float(word) for word in text(dss, name).strip("[]() ").replace(",", " ").split()]
+
+
+def quoted(name: str) -> str:
+    """Return a name in quotes that it does not hold, so that OpenDSS reads it as one word."""
+    for opening, closing in _QUOTES:
+        if closing not in name:
+            return f"{opening}{name}{closing}"
+    raise InputError(f"The name {name} holds every kind of quote that OpenDSS has. Rename it.")
+
+
+def listing(names: list[str]) -> str:
+    """Return the first few names, for a message."""
+    more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+    return ", ".join(names[:3]) + more
