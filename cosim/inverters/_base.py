@@ -1,0 +1,17 @@
+"""What the built-in controllers share."""
+
+from cosim.models._ac import AcModel
+from cosim.models._lindistflow import LinearModels
+from cosim.scenario import Scenario
+
+
+class BuiltInController:
+    """Holds the models. Its only memory is where the AC model starts, which a checkpoint drops."""
+
+    ac_tolerance_pu = 1e-5
+
+    def __init__(self, models: LinearModels, scenario: Scenario) -> None:
+        self.models = models
+        self.scenario = scenario
+        self.target = scenario.target_pu**2
+        self.ac = AcModel(models, self.ac_tolerance_pu)

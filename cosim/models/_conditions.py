@@ -1,0 +1,65 @@
+"""Each slot's loads, sun and inverter limits, from the profiles."""
+
+from datetime import datetime
+
+from cosim._arrays import Floats, Ints
+from cosim._slot import Slot
+from cosim.feeder import Feeder
+from cosim.models._pv import capability
+from cosim.profiles._profiles import Profiles
+
+_BLOCK_NUMBERS = 200_000
+
+
+class Conditions:
+    """Reads the profiles a block at a time, so that memory does not grow with the run."""
+
+    def __init__(self, feeder: Feeder, profiles: Profiles, slot_minutes: float) -> None:
+        self.slots = profiles.slots
+        self._feeder, self._profiles, self._slot_minutes = feeder, profiles, slot_minutes
+        devices = len(feeder.loads.names) + len(feeder.inverters.names) + 1
+        self._block_slots = min(max(_BLOCK_NUMBERS // devices, 1), 1440)
+        self._first = -1
+        self._columns: tuple[Floats, ...] = ()
+        midnight = datetime.combine(profiles.start, datetime.min.time())
+        self._start_hour = (profiles.start - midnight).total_seconds() / 3600
+
+    def hour(self, index: int) -> float:
+        """Return the hours from the first day's midnight to the start of a slot."""
+        return round(self._start_hour + index * self._slot_minutes / 60, 9)
+
+    def slot(self, index: int, steps: Ints, taps: Floats) -> Slot:
+        """Return a slot's conditions, with every bank at `steps` and the regulators at `taps`."""
+        row = index % self._block_slots
+        if index - row != self._first:
+            self._read(index - row)
+        split = len(self._feeder.banks.names)
+        kw, kvar, generator_kw, generator_kvar, sun, pv_kw, q_min, q_max = self._columns
+        return Slot(
+            index=index,
+            load_kw=kw[row],
+            load_kvar=kvar[row],
+            generator_kw=generator_kw[row],
+            generator_kvar=generator_kvar[row],
+            irradiance=sun[row],
+            pv_kw=pv_kw[row],
+            q_min_kvar=q_min[row],
+            q_max_kvar=q_max[row],
+            bank_steps=steps[:split],
+            other_bank_steps=steps[split:],
+            taps=taps,
+        )
+
+    def _read(self, first: int) -> None:
+        block = self._profiles.block(first, min(first + self._block_slots, self.slots))
+        self._first = first
+        self._columns = (
+            block.load_kw,
+            block.load_kvar,
+            block.generator_kw,
+            block.generator_kvar,
+            block.irradiance,
+            *capability(self._feeder.inverters, block.irradiance),
+        )
+        for column in self._columns:
+            column.flags.writeable = False  # A user's controller must not change the plant's input.

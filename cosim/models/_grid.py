@@ -1,0 +1,94 @@
+"""The network as matrices: what does not change in a run, and a factorisation for each tap set."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cosim._admittance import assemble, factorise, incidence
+from cosim._arrays import Complexes, Floats, Ints
+from cosim._slot import Slot
+from cosim.feeder import Feeder
+from cosim.models._demand import VoltageResponse
+
+# How many numbers the factorisations that are kept for earlier tap positions may hold in all.
+_CACHED_NUMBERS = 2e7
+
+
+class Grid:
+    """The matrices of a feeder that do not depend on its taps."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        self.feeder = feeder
+        self.circuit = circuit = feeder._circuit
+        self.legs = legs = circuit.legs
+        self.response = VoltageResponse(legs)
+        self.across_legs = incidence(legs.plus, legs.minus, circuit.ground).astype(complex)
+        self.into_nodes = sparse.csr_array(-self.across_legs.T)
+        """Takes the currents that the legs draw to the currents injected at the nodes."""
+        self.siemens_per_kva = 1e3 * legs.share / legs.rated_volts**2
+        self.first_inverter = len(feeder.loads.names) + len(feeder.generators.names)
+        self.inverter_legs = np.flatnonzero(legs.device >= self.first_inverter)
+        self.base_volts = feeder.nodes.base_kv * 1e3
+        self._y = assemble(((e.nodes, e.y) for e in circuit.elements), circuit.ground)
+        self.y_anchors = self._anchors()
+        self._banks = lru_cache(maxsize=512)(self._assemble_banks)
+
+    def y_network(self, taps: Floats) -> Any:
+        elements = self.circuit.elements
+        changes = ((elements[i].nodes, y) for i, y in self.circuit.tap_changes(taps))
+        return self._y + assemble(changes, self.circuit.ground)
+
+    def y_shunt(self, steps: Ints) -> Any:
+        """Return the banks' admittance, less the anchors that the factorised matrix holds."""
+        return self._banks(tuple(steps.tolist()))
+
+    def monitored(self, volts: Complexes) -> Complexes:
+        """Return the monitored voltages in per unit, from node voltages in one or many columns."""
+        across = volts[self.circuit.monitored_plus] - volts[self.circuit.monitored_minus]
+        return np.asarray((across.T / self.base_volts).T)
+
+    def leg_kva(self, slot: Slot, q_kvar: Floats | None = None) -> Complexes:
+        """Return, for each leg, the power that its whole device draws at rated voltage."""
+        drawn = slot._drawn_kva
+        if q_kvar is not None:
+            drawn = drawn.copy()
+            drawn.imag[self.first_inverter :] = -q_kvar
+        return drawn[self.legs.device]
+
+    def cache_size(self) -> int:
+        columns = len(self.feeder.inverters.names) + 30
+        return int(np.clip(_CACHED_NUMBERS / (self.circuit.ground * columns), 2, 128))
+
+    def _assemble_banks(self, steps: tuple[int, ...]) -> Any:
+        banks = zip(self.circuit.banks, steps, strict=True)
+        y = assemble(((bank.nodes, bank.y_by_steps[s]) for bank, s in banks), self.circuit.ground)
+        return sparse.csr_array(y - self.y_anchors)
+
+    def _anchors(self) -> Any:
+        """Return admittances to stand in for devices whose current has no other way back.
+
+        A floating star point, or a wye load on an ungrounded system, makes the network's matrix
+        singular in effect. Such a device goes into the matrix, and only its difference from that
+        admittance is injected.
+        """
+        feeder, circuit, legs = self.feeder, self.circuit, self.legs
+        kva = np.concatenate(
+            [
+                np.hypot(feeder.loads.kw, feeder.loads.kvar),
+                np.hypot(feeder.generators.kw, feeder.generators.kvar),
+                feeder.inverters.kva,
+            ]
+        )
+        siemens = np.maximum(kva[legs.device], 1e-3) * self.siemens_per_kva
+        # One volt across each leg drives this much voltage back across it through the network.
+        echo = self.across_legs @ factorise(self._y).solve(self.into_nodes @ (siemens + 0j))
+        weak = sparse.diags_array(np.where(np.abs(echo) > 3, siemens, 0))
+        floating = self._y.diagonal()[:-1] == 0
+        banks = [
+            (bank.nodes, bank.y_by_steps[-1])
+            for bank in circuit.banks
+            if floating[bank.nodes[bank.nodes != circuit.ground]].any()
+        ]
+        return self.across_legs.T @ weak @ self.across_legs + assemble(banks, circuit.ground)

@@ -1,0 +1,81 @@
+"""The small dense QP behind every linear controller: min |A x + r|^2 within bounds on x."""
+
+from typing import Any
+
+import daqp
+import numpy as np
+
+from cosim._arrays import Floats
+from cosim._errors import SolverError
+
+# Two plants on one bus have equal columns. This picks the even split among the equal optima.
+_RIDGE = 1e-10
+# Solving a batch from one shared active set costs about as much as this many single solves.
+_SHARING_COST = 6
+
+
+class BoxLeastSquares:
+    """Solves with DAQP, on columns scaled to unit length because A is ill-conditioned."""
+
+    def __init__(self, a: Floats) -> None:
+        lengths = np.linalg.norm(a, axis=0)
+        self._scale = np.where(lengths > 0, lengths, 1.0)
+        self._a = a / self._scale
+        self._hessian = self._a.T @ self._a + _RIDGE * np.eye(len(lengths))
+        self._solver: Any = None
+        self._inactive = np.zeros(len(lengths), dtype=np.intc)
+
+    def solve(self, residual: Floats, lower: Floats, upper: Floats) -> Floats:
+        """Return the minimiser. It depends on these arguments alone, never on earlier calls."""
+        if not len(lower):
+            return lower
+        x = self._one(residual @ self._a, lower * self._scale, upper * self._scale)
+        return np.minimum(np.maximum(x / self._scale, lower), upper)
+
+    def solve_many(self, residuals: Floats, lower: Floats, upper: Floats) -> Floats:
+        """Solve one problem a row.
+
+        Like problems tend to have the same bounds active. So the active set of one solution is
+        tried on all the others at once, and kept where it meets the optimality conditions.
+        """
+        gradients, low, high = residuals @ self._a, lower * self._scale, upper * self._scale
+        x = np.zeros_like(gradients)
+        pending = np.arange(len(x) if x.size else 0)
+        credit = 3 * _SHARING_COST
+        while len(pending):
+            row, pending = pending[0], pending[1:]
+            x[row] = self._one(gradients[row], low[row], high[row])
+            if credit > 0 and len(pending) > _SHARING_COST:
+                margin = 1e-9 * (high[row] - low[row])
+                at_low, at_high = x[row] <= low[row] + margin, x[row] >= high[row] - margin
+                found, optimal = self._with_active_set(
+                    at_low & ~at_high, at_high, gradients[pending], low[pending], high[pending]
+                )
+                x[pending[optimal]] = found[optimal]
+                credit += int(optimal.sum()) - _SHARING_COST
+                pending = pending[~optimal]
+        return np.clip(x / self._scale, lower, upper)
+
+    def _with_active_set(
+        self, at_low: Any, at_high: Any, gradients: Floats, low: Floats, high: Floats
+    ) -> tuple[Floats, Any]:
+        free = ~(at_low | at_high)
+        x = at_low * low + at_high * high
+        if free.any():
+            pull = (gradients + x @ self._hessian)[:, free]
+            x[:, free] = -np.linalg.solve(self._hessian[free][:, free], pull.T).T
+        slope = gradients + x @ self._hessian
+        wrong_way = ((at_low & (slope < 0)) | (at_high & (slope > 0))) & (low < high)
+        return x, ~(wrong_way | (x < low) | (x > high)).any(axis=1)
+
+    def _one(self, gradient: Floats, low: Floats, high: Floats) -> Floats:
+        if self._solver is None:
+            self._solver = daqp.Model()
+            self._solver.setup(self._hessian, gradient, np.empty((0, len(low))), high, low)
+            self._solver.settings = {"primal_tol": 1e-11, "iter_limit": 100_000}
+        self._solver.update(f=gradient, bupper=high, blower=low, sense=self._inactive.copy())
+        x, _, flag, _ = self._solver.solve()
+        if flag < 1:
+            self._solver = None
+            raise SolverError(f"DAQP stopped with exit flag {flag}.")
+        return np.asarray(x)

@@ -1,0 +1,109 @@
+"""Three-phase LinDistFlow, from the admittance matrix of any network.
+
+With Y the network's admittance matrix, w its no-load voltages and i the currents that the
+injections would draw at w,
+
+    |v|^2 = |w|^2 + 2 Re(conj(w) * solve(Y, i)).
+
+On a radial network of plain lines this is the model of Baran and Wu (1989). Every device is a
+constant power here: the power that it has when its bus is at 1 pu.
+"""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from cosim._admittance import factorise
+from cosim._arrays import Complexes, Floats, Ints
+from cosim._slot import Slot
+from cosim.feeder import Feeder
+from cosim.models._grid import Grid
+from cosim.models._least_squares import BoxLeastSquares
+
+
+class LinDistFlow:
+    """The linear model at one set of taps. Its results are squared per-unit voltages."""
+
+    def __init__(self, grid: Grid, taps: Floats) -> None:
+        self.grid = grid
+        circuit = grid.circuit
+        self.lu = factorise(grid.y_network(taps) + grid.y_anchors)
+        self.w: Complexes = self.lu.solve(circuit.source_amps)
+        self._w_monitored = grid.monitored(self.w)
+        self._no_load = np.abs(self._w_monitored) ** 2
+
+        level = np.where(circuit.live, np.abs(self.w) / circuit.node_base_volts, 1.0)
+        across = grid.across_legs @ self.w
+        nominal = np.abs(grid.across_legs @ (self.w / level))
+        energised = nominal > 0.1 * grid.legs.rated_volts
+        # The current conj(S / w) of the power S that an admittance draws at nominal voltage.
+        amps = energised * grid.siemens_per_kva * nominal**2 / np.where(energised, across.conj(), 1)
+        conductance, susceptance = grid.response(nominal / grid.legs.rated_volts)
+        self._amps_per_kw, self._amps_per_kvar = amps * conductance, -1j * amps * susceptance
+        self._bank_volts = self.w / level**2
+        self._constant_amps = circuit.other_amps + grid.y_anchors @ (self.w - self._bank_volts)
+        self._bank_amps: tuple[Ints | None, Complexes] = (None, self._constant_amps)
+
+    def volts(self, slot: Slot) -> Complexes:
+        """Return the first-order change of the node voltages, with no inverter reactive power."""
+        grid = self.grid
+        if self._bank_amps[0] is None or (self._bank_amps[0] != slot._steps).any():
+            drawn = grid.y_shunt(slot._steps) @ self._bank_volts
+            self._bank_amps = (slot._steps, self._constant_amps - drawn)
+        kva = grid.leg_kva(slot)
+        legs = kva.real * self._amps_per_kw + kva.imag * self._amps_per_kvar
+        return np.asarray(self.lu.solve(grid.into_nodes @ legs + self._bank_amps[1]))
+
+    def v_squared(self, slot: Slot, q_kvar: Floats | None = None) -> Floats:
+        result: Floats = self._no_load + self._squared_change(self.volts(slot))
+        return result if q_kvar is None else result + self.per_kvar @ q_kvar
+
+    def volts_per_kvar(self) -> Complexes:
+        """Return the change of each node voltage for 1 kvar from each inverter."""
+        grid, legs = self.grid, self.grid.inverter_legs
+        owners = grid.legs.device[legs] - grid.first_inverter
+        shape = (len(grid.legs.device), len(grid.feeder.inverters.names))
+        drawn = sparse.csc_array((-self._amps_per_kvar[legs], (legs, owners)), shape=shape)
+        return self._solve_columns((grid.into_nodes @ drawn).toarray())
+
+    @cached_property
+    def per_kvar(self) -> Floats:
+        """The change of each squared voltage for 1 kvar from each inverter."""
+        return self._squared_change(self.volts_per_kvar())
+
+    @cached_property
+    def per_bank(self) -> Floats:
+        """The change of each squared voltage when each controlled bank closes fully."""
+        amps = np.zeros((len(self.w), len(self.grid.feeder.banks.names)), dtype=complex)
+        for column, bank in zip(amps.T, self.grid.circuit.banks, strict=False):
+            np.add.at(column, bank.nodes, -bank.y_by_steps[-1] @ self._bank_volts[bank.nodes])
+        amps[-1] = 0
+        return self._squared_change(self._solve_columns(amps))
+
+    @cached_property
+    def qp(self) -> BoxLeastSquares:
+        """The setpoint problem: the least squared deviation that the inverters can reach."""
+        return BoxLeastSquares(self.per_kvar)
+
+    def _solve_columns(self, amps: Complexes) -> Complexes:
+        return np.asarray(self.lu.solve(amps)) if amps.size else amps
+
+    def _squared_change(self, volts: Complexes) -> Floats:
+        return np.asarray(2 * (self.grid.monitored(volts).T * self._w_monitored.conj()).real.T)
+
+
+class LinearModels:
+    """The linear model of a feeder at any taps. Those of recent taps are kept."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        self.grid = grid = Grid(feeder)
+        self._at = lru_cache(grid.cache_size())(lambda taps: LinDistFlow(grid, np.frombuffer(taps)))
+
+    def at(self, taps: Floats) -> LinDistFlow:
+        return self._at(taps.tobytes())
+
+
+def magnitudes(v_squared: Floats) -> Floats:
+    """Return per-unit voltages. Far past collapse the linear model goes negative; that reads 0."""
+    return np.sqrt(np.maximum(v_squared, 0))
