@@ -1,0 +1,40 @@
+"""`greedy`: the state that the controller's model finds best for the last interval."""
+
+from typing import Any
+
+import numpy as np
+
+from cosim._arrays import Ints
+from cosim._slot import Interval
+from cosim.capacitors._base import BuiltInPolicy, Setup
+from cosim.capacitors._cost_model import CostModel
+from cosim.capacitors._protocol import Observation
+from cosim.capacitors._states import all_states, allowed, operations
+
+
+class Greedy(BuiltInPolicy):
+    """Counts the switching cost of getting there, and stays put on a tie."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._states = all_states(self.banks, "greedy")
+        self._model = CostModel(setup.models, setup.scenario)
+        self._costs = np.zeros(len(self._states))
+
+    def decide(self, observation: Observation) -> Ints:
+        moves = operations(self._states, observation.bank_steps)
+        total = self._costs + (self.scenario.switch_cost + 1e-15) * moves
+        best = np.argmin(np.where(allowed(self._states, observation), total, np.inf))
+        return np.asarray(self._states[best])
+
+    def observe(self, interval: Interval) -> None:
+        if interval.converged:
+            predicted = np.array([result.v_model_pu for result in interval.slots])
+            rows = self._model.rows(interval.slots, predicted)
+            self._costs = self._model.costs(rows, self._states).sum(axis=0)
+
+    def get_state(self) -> dict[str, Any]:
+        return {"costs": self._costs}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self._costs = state["costs"]
