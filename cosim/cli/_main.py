@@ -1,0 +1,116 @@
+"""The `cosim` command. Each subcommand imports what it needs when it runs, to keep help quick."""
+
+import io
+import os
+import sys
+from typing import Any
+
+import click
+
+import cosim
+from cosim._errors import CosimError, InputError
+from cosim.cli._options import FEEDER_OPTIONS, RUN_OPTIONS, folder_options, scenario_options
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except CosimError as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(2 if isinstance(error, InputError) else 1)
+        except KeyboardInterrupt:
+            click.echo(
+                "Interrupted. A run keeps its last checkpoint, and --resume with the same --out "
+                "continues it.",
+                err=True,
+            )
+            ctx.exit(1)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="opendss-cosim", prog_name="cosim")
+def cli() -> None:
+    """Test voltage control on an OpenDSS feeder.
+
+    FEEDER is a built-in name (ieee123, sce47, sce47-paper), a .dss file or a scenario .toml.
+    Exit status: 0 done, 1 failed while running, 2 bad input.
+    """
+
+
+@cli.command()
+@click.argument("feeder")
+@folder_options
+@scenario_options(RUN_OPTIONS)
+def run(feeder: str, report: bool, **options: Any) -> None:
+    """Run the closed loop into a result folder."""
+    from cosim.cli._screen import progress_bar
+    from cosim.cli._views import show_run
+
+    with progress_bar("slots") as progress:
+        result = cosim.run(feeder, progress=progress, **options)
+    show_run(result)
+    if report:
+        click.echo(f"Report: {cosim.write_report(result.folder)}")
+
+
+@cli.command()
+@click.argument("feeder")
+@click.option("--load-levels", metavar="LIST", help="Shares of nameplate (0.2,0.4,0.6,0.8,1).")
+@click.option("--pv-levels", metavar="LIST", help="Shares of rated output (0,0.5,1).")
+@click.option("--out", metavar="FOLDER", help="Where the CSV files go (a new one in results/).")
+@click.option("--force", is_flag=True, help="Replace earlier files.")
+@scenario_options(FEEDER_OPTIONS)
+def validate(feeder: str, **options: Any) -> None:
+    """Compare the models with AC over load and PV levels."""
+    from cosim.cli._views import show_validation
+
+    show_validation(cosim.validate(feeder, **options))
+
+
+@cli.command()
+@click.argument("folder")
+def report(folder: str) -> None:
+    """Make report.html and figures for a run or a comparison."""
+    click.echo(f"Report: {cosim.write_report(folder)}")
+
+
+@cli.command()
+@click.argument("feeder")
+@scenario_options(FEEDER_OPTIONS)
+def inspect(feeder: str, **options: Any) -> None:
+    """Show the nodes, devices, controls and shapes of a feeder."""
+    from cosim.cli._views import show_feeder
+
+    show_feeder(cosim.load_feeder(feeder, **options))
+
+
+@cli.command()
+@click.argument("feeder")
+@click.option("--out", metavar="FILE", default="scenario.toml", help="Where (scenario.toml).")
+@click.option("--force", is_flag=True, help="Replace the file if it exists.")
+def init(feeder: str, out: str, force: bool) -> None:
+    """Write a commented scenario file to edit."""
+    from cosim._template import write_template
+
+    click.echo(f"Wrote {write_template(feeder, out, force)}. Edit it, then: cosim run {out}")
+
+
+@cli.command("export-dss")
+@click.argument("folder")
+@click.option("--slot", type=int, required=True, help="The slot, counted from 0.")
+@click.option("--out", metavar="FILE", help="Where (slot_N.dss in the result folder).")
+@click.option("--force", is_flag=True, help="Replace the file if it exists.")
+def export_dss(folder: str, slot: int, out: str | None, force: bool) -> None:
+    """Write a script that reproduces one slot in plain OpenDSS."""
+    click.echo(f"Wrote {cosim.export_dss(folder, slot, out=out, force=force)}")
+
+
+def main() -> None:
+    # Set before numpy loads: a run uses one thread, and idle BLAS threads would spin.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # A name may not fit the code page.
+    cli(prog_name="cosim")

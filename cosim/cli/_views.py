@@ -1,0 +1,127 @@
+"""What each command shows."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cosim.cli._screen import say, say_all, show_facts, show_table
+
+if TYPE_CHECKING:
+    from cosim._validation import Validation
+    from cosim.feeder import Feeder
+    from cosim.results._result import Result
+
+
+def shown(path: Path) -> str:
+    """Return a path relative to the working directory where it is inside it."""
+    here = Path.cwd()
+    return os.fspath(path.relative_to(here) if here in path.parents else path)
+
+
+def show_run(result: Result) -> None:
+    s, counts = result.summary, result.summary["counts"]
+    say_all("Profile", s["notes"])
+    say_all("Warning", s["warnings"])
+    say(f"\n{s['feeder']}: {s['slots']:,} slots in {s['loop_seconds']:.1f} s", "bold")
+    future = f", which sees the future (searched on {s['searched_on']})" if s["searched_on"] else ""
+    facts = {
+        "Inverters": f"{counts['inverters']}, {s['inverters']}" if counts["inverters"] else "none",
+        "Banks": f"{counts['banks']}, {s['capacitors']}{future}" if counts["banks"] else "none",
+        "Data": f"load: {s['load_source']}; PV: {s['pv_source']}",
+    }
+    if s["error_max_pu"] is not None:
+        facts |= {
+            "Model error": f"{s['model']} against AC: largest {s['error_max_pu']:.3g} pu (worst "
+            f"node {s['error_max_node']}), RMS {s['error_rms_pu']:.3g} pu",
+            "Voltage": f"{s['v_min_pu']:.4f} pu (node {s['v_min_node']}) to {s['v_max_pu']:.4f} pu "
+            f"(node {s['v_max_node']})",
+            "Out of band": f"{100 * s['time_out_of_band']:.3g}% of slots have a node outside "
+            "0.95-1.05 pu "
+            f"({100 * s['node_time_out_of_band']:.3g}% of node-slots)",
+            "Cost": f"{s['cost_total']:.6g} in total, {s['cost_per_interval']:.4g} an interval "
+            f"(AC {s['cost_ac']:.6g}; the model expected {s['cost_model']:.6g})",
+            "Losses": f"{s['losses_kwh']:,.1f} kWh, for {s['load_kwh']:,.1f} kWh of load",
+        }
+    if s["relaxation_gap_max"] is not None:
+        facts["Relaxation"] = (
+            f"largest gap {s['relaxation_gap_max']:.2g}; {s['inexact_slots']:,} slots over 1e-5"
+        )
+    show_facts(facts | {"Switches": f"{s['switches']:,}", "Files": shown(result.folder)})
+
+
+def show_validation(validation: Validation) -> None:
+    say_all("Warning", validation.warnings)
+    say("Error against OpenDSS, pu, with no inverter reactive power", "bold")
+    columns = [
+        "Load",
+        "PV",
+        "V min",
+        "V max",
+        "LinDistFlow largest",
+        "RMS",
+        "Corrected largest",
+        "RMS",
+    ]
+    formats = ("g", "g", ".4f", ".4f", ".2e", ".2e", ".2e", ".2e")
+    show_table(
+        columns,
+        [
+            [
+                format(x, form) if x == x else "no solution"
+                for x, form in zip(row, formats, strict=True)
+            ]
+            for row in validation.levels.to_numpy()
+        ],
+        text_columns=0,
+    )
+    say(f"Files: {shown(validation.folder)}")
+
+
+def show_feeder(feeder: Feeder) -> None:
+    nodes, loads, plants, regulators = (
+        feeder.nodes,
+        feeder.loads,
+        feeder.inverters,
+        feeder.regulators,
+    )
+    across = sum("-" in name.rpartition(".")[2] for name in nodes.names)
+    bases = ", ".join(dict.fromkeys(f"{kv:.4g}" for kv in sorted(set(nodes.base_kv), reverse=True)))
+    devices = (loads, feeder.generators, plants)
+    shapes = Counter(shape.name for group in devices for shape in group._shapes if shape)
+    say(f"{feeder.name}: {feeder.frequency_hz:g} Hz", "bold")
+    show_facts(
+        {
+            "Nodes": f"{len(feeder._circuit.node_names):,}, of which {len(nodes.names):,} are "
+            f"monitored ({across:,} line to line)",
+            "Bases": f"{bases} kV",
+            "Loads": f"{len(loads.names):,}: {loads.kw.sum():,.1f} kW, "
+            f"{loads.kvar.sum():,.1f} kvar",
+            "Generators": f"{len(feeder.generators.names)}: {feeder.generators.kw.sum():,.1f} kW",
+            "Inverters": f"{len(plants.names)}: {plants.rated_kw.sum():,.1f} kW",
+            "Banks": f"{len(feeder.banks.names)} controlled, {len(feeder.other_banks.names)} not",
+            "Regulators": f"{len(regulators.names)}, "
+            + ("under their own controls" if regulators.active else "held"),
+            "Shapes": f"{len(shapes)}, on {shapes.total():,} devices",
+            "Coordinates": f"{len(feeder.coordinates):,} buses",
+        }
+    )
+    if plants.names:
+        limits = ["fixed" if fixed else "instantaneous" for fixed in plants._rules.fixed_limit]
+        sizes = [[f"{x:.1f}" for x in column] for column in (plants.rated_kw, plants.kva)]
+        rows = zip(plants.names, plants.buses, limits, *sizes, strict=True)
+        show_table(["Inverter", "Bus", "Limit", "kW", "kVA"], rows, text_columns=3)
+    for title, banks in (("Bank", feeder.banks), ("Uncontrolled bank", feeder.other_banks)):
+        if banks.names:
+            controls = ["yes" if has else "no" for has in banks.has_control]
+            columns = ([f"{x:.0f}" for x in banks.kvar], banks.steps, banks.initial_steps, controls)
+            rows = zip(banks.names, banks.buses, *columns, strict=True)
+            show_table(
+                [title, "Bus", "kvar", "Steps", "Closed", "CapControl"], rows, text_columns=2
+            )
+    if regulators.names:
+        taps = [f"{tap:.5f}" for tap in regulators.initial_taps]
+        show_table(["Regulator", "Starting tap"], zip(regulators.names, taps, strict=True))
+    say_all("Warning", feeder.warnings)

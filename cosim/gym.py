@@ -1,0 +1,114 @@
+"""A Gymnasium environment for the slow timescale. It needs the extra `gym`."""
+
+import os
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cosim._assembly import Assembly, assemble, scenario_with_objects
+from cosim._errors import InputError, RunError
+from cosim._inputs import read_inputs
+from cosim._slot import Interval
+from cosim.scenario import Scenario
+
+try:
+    import gymnasium
+except ModuleNotFoundError:
+    raise ModuleNotFoundError('cosim.gym needs the extra "gym": pip install ".[gym]"') from None
+
+__all__ = ["CapacitorEnv"]
+
+_LARGEST_SHARE = 100.0
+
+
+class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
+    """One step is one interval of the loop that `cosim run` runs, and takes the same options.
+
+    The action is the closed steps of each bank, and the reward is minus the interval's
+    `cost_total`. The observation holds, in order: the last interval's mean power of each load and
+    of each plant, as shares of nameplate; the share of each bank that is closed; whether each
+    bank may still move today; and the sine and cosine of the time of day.
+
+    An episode is truncated at the last slot, and terminated by ten slots in a row that do not
+    converge. The seed of `reset` draws the synthetic profiles; added plants stay where they are.
+    """
+
+    def __init__(self, feeder: str | os.PathLike[str] | Scenario, **options: Any) -> None:
+        if options.get("capacitors") is not None:
+            raise InputError("The agent switches the banks here, so capacitors cannot be set.")
+        scenario, self._objects = scenario_with_objects(feeder, options | {"capacitors": "fixed"})
+        if scenario.placement_seed is None:
+            scenario = scenario.model_copy(update={"placement_seed": scenario.seed})
+        self._inputs = read_inputs(scenario)
+        self._engine = ExitStack()
+        self._parts: Assembly | None = None
+        self._first_episode = True
+        self.feeder = self._assemble(scenario.seed).simulation.plant.feeder
+        self.close()
+
+        banks = self.feeder.banks
+        if not banks.names:
+            raise InputError(f"{scenario.feeder} has no controlled banks. Add some in a scenario.")
+        nameplate_kw = np.concatenate([self.feeder.loads.kw, self.feeder.inverters.rated_kw])
+        self._nameplate_kw = np.where(nameplate_kw == 0, 1.0, nameplate_kw)
+        self.action_space = gymnasium.spaces.MultiDiscrete(banks.steps + 1)
+        high = np.ones(len(nameplate_kw) + 2 * len(banks.names) + 2, dtype=np.float32)
+        high[: len(nameplate_kw)] = _LARGEST_SHARE
+        self.observation_space = gymnasium.spaces.Box(-high, high)
+        self._shares = np.zeros(len(nameplate_kw))
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[NDArray[np.float32], dict[str, Any]]:
+        if seed is None and self._first_episode:
+            seed = self._inputs.scenario.seed
+        self._first_episode = False
+        super().reset(seed=seed)
+        self.close()
+        self._parts = self._assemble(int(self.np_random.integers(2**31)) if seed is None else seed)
+        self._shares = np.zeros(len(self._shares))
+        return self._observe(self._parts), {}
+
+    def step(
+        self, action: NDArray[np.int64]
+    ) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
+        if self._parts is None or self._parts.simulation.finished:
+            raise RunError("No episode is running. Call reset first.")
+        simulation = self._parts.simulation
+        interval = simulation.run_interval(action)
+        slots = [result.slot for result in interval.slots]
+        mean_kw = np.mean([np.concatenate([s.load_kw, s.pv_kw]) for s in slots], axis=0)
+        self._shares = np.clip(mean_kw / self._nameplate_kw, -_LARGEST_SHARE, _LARGEST_SHARE)
+        ended = simulation.finished and not simulation.stalled
+        observation = self._observe(self._parts)
+        return observation, -interval.cost_total, simulation.stalled, ended, _info(interval)
+
+    def close(self) -> None:
+        self._engine.close()
+        self._parts = None
+
+    def _assemble(self, seed: int) -> Assembly:
+        scenario = self._inputs.scenario.model_copy(update={"seed": seed})
+        inputs = replace(self._inputs, scenario=scenario)
+        return self._engine.enter_context(assemble(inputs, **self._objects))
+
+    def _observe(self, parts: Assembly) -> NDArray[np.float32]:
+        now = parts.simulation.observation()
+        angle = 2 * np.pi * now.hour / 24
+        closed, may_move = now.bank_steps / self.feeder.banks.steps, now.operations_left > 0
+        clock = [np.sin(angle), np.cos(angle)]
+        return np.concatenate([self._shares, closed, may_move, clock]).astype(np.float32)
+
+
+def _info(interval: Interval) -> dict[str, Any]:
+    return {
+        "cost_ac": interval.cost_ac,
+        "switches": interval.switches,
+        "converged": interval.converged,
+    }
+
+
+gymnasium.register("cosim/Capacitors-v0", entry_point="cosim.gym:CapacitorEnv")

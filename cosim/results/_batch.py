@@ -1,0 +1,57 @@
+"""A stretch of finished slots as arrays, a row a slot. One that did not converge is NaN."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cosim._arrays import Floats
+from cosim._slot import Interval
+from cosim.feeder import Feeder
+
+BAND_PU = (0.95, 1.05)
+
+
+class Batch:
+    def __init__(self, intervals: Sequence[Interval], feeder: Feeder, target_pu: float) -> None:
+        self.intervals = intervals
+        results = [result for interval in intervals for result in interval.slots]
+        slots = [result.slot for result in results]
+        measured = [result._measurement for result in results]
+        nodes, inverters = len(feeder.nodes.names), len(feeder.inverters.names)
+
+        def stack(values: list[Any], *shape: int) -> Floats:
+            blank = np.full(shape, np.nan)
+            return np.array([blank if value is None else value for value in values])
+
+        self.slot = np.array([slot.index for slot in slots])
+        self.interval = np.repeat([i.index for i in intervals], [len(i.slots) for i in intervals])
+        self.status = [result.status for result in results]
+        self.solved = np.array([ac is not None for ac in measured])
+        self.steps = np.array([slot._steps for slot in slots])
+        self.taps = np.array([slot.taps for slot in slots])
+        self.gap = stack([result.relaxation_gap for result in results])
+
+        self.v_ac = stack([result.v_ac_pu for result in results], nodes)
+        self.v_model = stack([result.v_model_pu for result in results], nodes)
+        self.error = np.abs(self.v_model - self.v_ac)
+        self.cost_ac = stack([result.cost_ac for result in results])
+        self.cost_model = _squares(self.v_model**2 - target_pu**2)
+        self.error_rms = np.sqrt(_squares(self.error) / nodes)
+        outside = (self.v_ac < BAND_PU[0]) | (self.v_ac > BAND_PU[1])
+        self.out_of_band = np.where(self.solved, outside.sum(axis=1), np.nan)
+
+        self.q_setpoint = np.array([result.q_setpoint_kvar for result in results])
+        lowest, highest = [s.q_min_kvar for s in slots], [s.q_max_kvar for s in slots]
+        self.q_limit = np.where(self.q_setpoint < 0, np.negative(lowest), highest)
+        self.p_kw = stack([ac and ac.p_kw for ac in measured], inverters)
+        self.q_kvar = stack([ac and ac.q_kvar for ac in measured], inverters)
+        self.pv_kw = np.where(self.solved, self.p_kw.sum(axis=1), np.nan)
+        self.requested_load_kw = np.array([slot.load_kw for slot in slots]).sum(axis=1)
+        self.load_kw, self.losses_kw, self.source_kw, self.source_kvar = stack(
+            [ac and (ac.load_kw, ac.losses_kw, ac.source_kw, ac.source_kvar) for ac in measured], 4
+        ).T
+
+
+def _squares(values: Floats) -> Floats:
+    return np.asarray(np.einsum("ij,ij->i", values, values))

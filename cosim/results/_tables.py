@@ -1,0 +1,125 @@
+"""The columns of each table, and their rows as bytes."""
+
+from datetime import datetime
+from itertools import combinations
+
+import numpy as np
+
+from cosim._arrays import Floats
+from cosim.feeder import Feeder
+from cosim.results._batch import Batch
+from cosim.results._csv import header, name_cell, rows, voltage_rows
+from cosim.results._statistics import Statistics
+from cosim.scenario import Scenario
+
+_COST, _PU, _KW = "%.10g", "%.7f", "%.4f"
+_SLOTS = {
+    **{"slot": "%d", "time": "%s", "interval": "%d", "status": "%s"},
+    **dict.fromkeys(("cost_ac", "cost_model"), _COST),
+    **dict.fromkeys(("v_min_pu", "v_max_pu", "error_max_pu", "error_rms_pu"), _PU),
+    "nodes_out_of_band": "%d",
+    **dict.fromkeys(("load_kw", "pv_kw", "losses_kw", "source_kw", "source_kvar"), _KW),
+    "relaxation_gap": "%.3g",
+}
+_INVERTERS = {
+    **{"slot": "%d", "inverter": "%s"},
+    **dict.fromkeys(("p_kw", "q_setpoint_kvar", "q_kvar", "q_limit_kvar"), _KW),
+}
+_INTERVALS = {
+    **{"interval": "%d", "cost_ac": _COST, "switches": "%d", "cost_total": _COST},
+    **{"cost_running_mean": _COST, "epsilon": "%.3g", "loss": "%.6g"},
+}
+_NODES = {
+    **{"node": "%s", "base_kv": "%.7g", "distance_km": "%.6g"},
+    **dict.fromkeys(("v_min_pu", "v_mean_pu", "v_max_pu", "error_mean_pu", "error_max_pu"), _PU),
+}
+
+
+class Tables:
+    def __init__(self, feeder: Feeder, scenario: Scenario, start: datetime) -> None:
+        self._feeder, self._scenario = feeder, scenario
+        self._start = np.datetime64(start, "ms")
+        self._nodes = [name_cell(name) for name in feeder.nodes.names]
+        self._inverters = [name_cell(name) for name in feeder.inverters.names]
+        # A bank that is out of control and has no CapControl never moves, and gets no column.
+        moves = [True] * len(feeder.banks.names) + feeder.other_banks.has_control.tolist()
+        self._banks = np.flatnonzero(moves)
+
+    def headers(self) -> dict[str, bytes]:
+        feeder = self._feeder
+        banks = feeder.banks.names + feeder.other_banks.names
+        return {
+            "slots": header(_SLOTS),
+            "voltages_ac": header(["slot", *feeder.nodes.names]),
+            "voltages_model": header(["slot", *feeder.nodes.names]),
+            "inverters": header(_INVERTERS),
+            "capacitors": header(["slot", *(banks[i] for i in self._banks)]),
+            "regulators": header(["slot", *feeder.regulators.names]),
+            "intervals": header(_INTERVALS),
+        }
+
+    def new_rows(self, batch: Batch, learning: Floats, before: Statistics) -> dict[str, bytes]:
+        """Return what a batch adds. `learning` holds each interval's epsilon and loss."""
+        kept = batch.slot % self._scenario.voltages_every == 0
+        steps, taps = batch.steps[:, self._banks].T, batch.taps.T
+        inverters = (batch.p_kw, batch.q_setpoint, batch.q_kvar, batch.q_limit)
+        names = [np.repeat(batch.slot, len(self._inverters)), self._inverters * len(batch.slot)]
+        return {
+            "slots": self._slot_rows(batch),
+            "voltages_ac": voltage_rows(batch.slot[kept], batch.v_ac[kept]),
+            "voltages_model": voltage_rows(batch.slot[kept], batch.v_model[kept]),
+            "inverters": rows([*_INVERTERS.values()], [*names, *(x.ravel() for x in inverters)]),
+            "capacitors": rows(["%d"] * (len(steps) + 1), [batch.slot, *steps]),
+            "regulators": rows(["%d"] + ["%.10g"] * len(taps), [batch.slot, *taps]),
+            "intervals": self._interval_rows(batch, learning, before),
+        }
+
+    def by_node(self, statistics: Statistics) -> dict[str, bytes]:
+        nodes = self._feeder.nodes
+        columns = [self._nodes, nodes.base_kv, nodes.distance_km, *statistics.node_columns()]
+        worst = [self._nodes, statistics.totals["worst_ac"], statistics.totals["worst_model"]]
+        return {
+            "nodes": header(_NODES) + rows([*_NODES.values()], columns),
+            "worst_slot": header(["node", "v_ac_pu", "v_model_pu"]) + rows(["%s", _PU, _PU], worst),
+        }
+
+    def layout(self) -> dict[str, bytes]:
+        circuit = self._feeder._circuit
+        bus_of = [name.rpartition(".")[0] for name in circuit.node_names]
+        buses = list(dict.fromkeys(bus_of[node] for node in np.flatnonzero(circuit.live)))
+        places = np.array([self._feeder.coordinates.get(bus, (np.nan, np.nan)) for bus in buses])
+        pairs = dict.fromkeys(
+            pair
+            for element in circuit.elements
+            for ends in [dict.fromkeys(bus_of[n] for n in element.nodes if circuit.live[n])]
+            for pair in combinations(map(name_cell, ends), 2)
+        )
+        return {
+            "buses": header(["bus", "x", "y"])
+            + rows(["%s", "%.12g", "%.12g"], [[name_cell(bus) for bus in buses], *places.T]),
+            "branches": header(["from_bus", "to_bus"]) + rows(["%s"], [list(map(",".join, pairs))]),
+        }
+
+    def _slot_rows(self, batch: Batch) -> bytes:
+        step_ms = self._scenario.slot_minutes * 60_000
+        times = self._start + np.rint(batch.slot * step_ms).astype("timedelta64[ms]")
+        text = np.datetime_as_string(times, unit="ms" if round(step_ms) % 1000 else "s")
+        columns = [
+            *(batch.slot, np.strings.replace(text, "T", " "), batch.interval, batch.status),
+            *(batch.cost_ac, batch.cost_model, batch.v_ac.min(axis=1), batch.v_ac.max(axis=1)),
+            *(batch.error.max(axis=1), batch.error_rms, batch.out_of_band),
+            *(batch.load_kw, batch.pv_kw, batch.losses_kw, batch.source_kw, batch.source_kvar),
+            batch.gap,
+        ]
+        return rows([*_SLOTS.values()], columns)
+
+    def _interval_rows(self, batch: Batch, learning: Floats, before: Statistics) -> bytes:
+        index, cost, switches, total = np.array(
+            [(i.index, i.cost_ac, i.switches, i.cost_total) for i in batch.intervals], dtype=float
+        ).T
+        costed = np.isin(index, batch.interval[batch.solved])
+        count = before.totals["costed_intervals"] + costed.cumsum()
+        mean = (before.totals["cost_total"] + total.cumsum()) / np.where(count, count, np.nan)
+        blank = np.where(costed, 0, np.nan)
+        columns = [index, cost + blank, switches, total + blank, mean, *learning.T]
+        return rows([*_INTERVALS.values()], columns)
