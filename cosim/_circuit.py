@@ -5,10 +5,15 @@ last node. Units are volts, amperes and siemens.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from cosim._arrays import Bools, Complexes, Floats, Ints
+
+
+OPEN_BAND_PU = (0.5, 2.0)
+"""The voltage band that `Circuit.edge_loads` get in a slot that has no solution otherwise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,12 +133,26 @@ class Circuit:
     banks: tuple[BankElement, ...]
     """The controlled banks, then the others."""
     legs: Legs
+    edge_loads: Ints
+    """The CVR loads (model 4) that give power to the grid, real or reactive.
+
+    Such a load's power jumps at the edge of its band in the direction that pushes its voltage
+    back across, so near the edge the power flow has no solution.
+    """
     monitored_plus: Ints
     monitored_minus: Ints
 
     @property
     def ground(self) -> int:
         return len(self.node_names)
+
+    @cached_property
+    def has_jumps(self) -> bool:
+        """Whether some load's power jumps at the edge of its band, as in models 3, 4 and 6.
+
+        Near that edge the power flow can have several solutions, 0.01 pu apart on a weak feeder.
+        """
+        return bool(np.isin(self.legs.model, (3, 4, 6)).any())
 
     def tap_changes(self, taps: Floats) -> list[tuple[int, Complexes]]:
         """Return, for each regulator, its element's index and what the tap adds to its matrix."""

@@ -2,6 +2,7 @@
 
 import os
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from cosim._errors import InputError
@@ -47,6 +48,8 @@ def export_dss(
         steps[[names.index(str(name)) for name in banks.index]] = banks.to_numpy()
         taps = result.regulators.iloc[slot, 1:].to_numpy(dtype=float)
         conditions = Conditions(feeder, profiles, scenario.slot_minutes).slot(slot, steps, taps)
+        opened = result.slots["status"][slot] == "load_band_opened"
+        conditions = replace(conditions, _band_opened=opened)
         inverters = result.inverters[result.inverters["slot"] == slot]
         q_kvar, p_kw = (inverters[n].to_numpy(dtype=float) for n in ("q_setpoint_kvar", "p_kw"))
         try:

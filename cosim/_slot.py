@@ -1,6 +1,6 @@
 """What passes between the loop, the controllers and the plant."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,8 @@ class Slot:
     bank_steps: Ints
     other_bank_steps: Ints
     taps: Floats
+    _band_opened: bool = False
+    """Whether the slot had a solution only with the band of `Circuit.edge_loads` opened."""
 
     @cached_property
     def _drawn_kva(self) -> Complexes:
@@ -38,16 +40,13 @@ class Slot:
     def _steps(self) -> Ints:
         return np.concatenate([self.bank_steps, self.other_bank_steps])
 
-    def _with_devices(self, steps: Ints, taps: Floats) -> "Slot":
-        """Return the same slot with every bank at `steps` and the regulators at `taps`."""
-        split = len(self.bank_steps)
-        return replace(self, bank_steps=steps[:split], other_bank_steps=steps[split:], taps=taps)
-
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
     """What the plant reports of a solved slot."""
 
+    slot: Slot
+    """The slot that was given or, if the feeder's own controls changed it, a new one."""
     v_pu: Floats
     p_kw: Floats
     q_kvar: Floats
@@ -55,7 +54,7 @@ class Measurement:
     losses_kw: float
     source_kw: float
     source_kvar: float
-    controls_settled: bool
+    status: str
 
 
 @dataclass(frozen=True, eq=False)

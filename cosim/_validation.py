@@ -100,10 +100,10 @@ def _case(plant: Plant, models: LinearModels, load: float, sun: float) -> pd.Dat
     )
     idle, unsolved = np.zeros(len(irradiance)), np.full(len(feeder.nodes.names), np.nan)
     ac = plant.solve(slot, idle, 0.0, feeder.banks.steps)
-    slot = slot._with_devices(plant.steps, plant.taps)
+    slot = slot if ac is None else ac.slot
     plant.restore(start)
     try:
-        corrected: Floats = np.sqrt(AcModel(models).v_squared(slot, idle))
+        corrected: Floats = AcModel(models).prediction(slot, idle)
     except SolverError:
         corrected = unsolved
     table = pd.DataFrame({"load_level": load, "pv_level": sun, "node": feeder.nodes.names})

@@ -71,21 +71,20 @@ class _Simulation:
 
     def _run_slot(self, rounds: int = 1) -> SlotResult:
         plant, slot, hour = self.plant, self._now(), self.conditions.hour(self.slot)
-        steps, taps = plant.steps, plant.taps
         setpoints, status = self.inverters.decide(slot)
         q_kvar, v_model_pu, gap = setpoints.q_kvar, setpoints.v_model_pu, setpoints.relaxation_gap
         ac = plant.solve(slot, q_kvar, hour, self.ledger.left(hour))
         if ac is None:
             return SlotResult(slot, "not_converged", q_kvar)
-        if plant.steps is not steps or plant.taps is not taps:
+        if ac.slot is not slot:
             # The feeder's own controls moved, so the model is judged at where they ended.
-            slot, v_model_pu = self._now(), None
+            slot, v_model_pu = ac.slot, None
             self.ledger.record(slot.bank_steps)
             if self.inverters.follows_voltage and rounds < _MAX_SETTLING_ROUNDS:
                 return self._run_slot(rounds + 1)
         if v_model_pu is None:
             v_model_pu = self.inverters.predict(slot, q_kvar, status)
-        status = status if ac.controls_settled else "controls_unsettled"
+        status = status if ac.status == "ok" else ac.status
         cost = voltage_cost(ac.v_pu, self.scenario.target_pu)
         return SlotResult(slot, status, q_kvar, ac.v_pu, v_model_pu, cost, gap, ac)
 

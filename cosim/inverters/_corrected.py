@@ -17,10 +17,12 @@ class Corrected(BuiltInController):
 
     def decide(self, slot: Slot) -> Setpoints:
         q_kvar, v_squared = self.optimise(slot)
+        if self.ac.grid.circuit.has_jumps:
+            return Setpoints(q_kvar)  # The loop asks `predict`, once the controls have settled.
         return Setpoints(q_kvar, np.sqrt(v_squared))
 
     def predict(self, slot: Slot, q_kvar: Floats) -> Floats:
-        return np.sqrt(self.ac.v_squared(slot, q_kvar))
+        return self.ac.prediction(slot, q_kvar)
 
     def optimise(self, slot: Slot) -> tuple[Floats, Floats]:
         """Return setpoints no worse than LinDistFlow's on the AC model, and its voltages."""

@@ -64,7 +64,7 @@ class VoltVar(BuiltInController):
             return np.asarray(x + self._damping * miss)
 
         tolerance = _TOLERANCE * self._damping.min() / 10
-        return fixed_point(step, share, tolerance, "The volt-var curve")
+        return fixed_point(step, share, tolerance)[0]
 
     def _curve(self, slot: Slot, terminal_pu: Floats) -> Floats:
         wanted = np.interp(terminal_pu, self.scenario.voltvar.v_pu, self.scenario.voltvar.q_share)

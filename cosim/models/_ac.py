@@ -4,10 +4,13 @@ Repeating v <- w + solve(Y, i(v)) adds back the losses, and the way that loads a
 follow their voltage. It never calls OpenDSS.
 """
 
-from typing import Any
+from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
+from scipy import sparse
 
+from cosim._admittance import factorise
 from cosim._arrays import Complexes, Floats
 from cosim._errors import SolverError
 from cosim._slot import Slot
@@ -15,6 +18,8 @@ from cosim.models._fixed_point import fixed_point
 from cosim.models._lindistflow import LinearModels
 
 _TOLERANCE_PU = 1e-5
+_LARGEST_JUMP_PU = 2e-3
+"""How far the voltages may keep swinging where a load sits on the edge of its band."""
 
 
 class AcModel:
@@ -25,6 +30,7 @@ class AcModel:
         self.grid = models.grid
         self._tolerance_pu = tolerance_pu
         circuit = self.grid.circuit
+        self._accepted_pu = _LARGEST_JUMP_PU if circuit.has_jumps else tolerance_pu
         # Neutrals and dead nodes have no base, and only follow the others.
         self._scale = np.where(circuit.live, circuit.node_base_volts, circuit.node_base_volts.max())
         self._last: Complexes | None = None
@@ -34,37 +40,70 @@ class AcModel:
 
     def volts(self, slot: Slot, q_kvar: Floats) -> Complexes:
         """Return the node voltages, or raise `SolverError` where the model has no solution."""
-        linear = self.models.at(slot.taps)
-        kva, y_shunt = self.grid.leg_kva(slot, q_kvar), self.grid.y_shunt(slot._steps)
+        linear, injected = self.models.at(slot.taps), self._injection(slot, q_kvar)
+        start, self._last = self._last, None
 
-        def step(x: Floats) -> Floats:
-            amps = self._injected(x.view(complex) * self._scale, kva, y_shunt)
-            return np.asarray((linear.w + linear.lu.solve(amps)) / self._scale).view(float)
+        def step(volts: Complexes) -> Complexes:
+            return np.asarray(linear.w + linear.lu.solve(injected(volts)))
 
-        start = linear.w / self._scale if self._last is None else self._last
-        was_warm, self._last = self._last is not None, None
-        try:
-            solved = fixed_point(step, start.view(float), self._tolerance_pu, "The AC model")
-        except SolverError:
-            if was_warm:
-                return self.volts(slot, q_kvar)
-            raise
-        self._last = solved.view(complex)
-        return np.asarray(self._last * self._scale)
+        if start is not None:
+            with suppress(SolverError):
+                self._last = self._iterate(step, start)
+        if self._last is None:
+            self._last = self._iterate(step, linear.w)
+        return self._last
 
     def v_squared(self, slot: Slot, q_kvar: Floats) -> Floats:
         return np.abs(self.grid.monitored(self.volts(slot, q_kvar))) ** 2
 
+    def prediction(self, slot: Slot, q_kvar: Floats) -> Floats:
+        """Return the per-unit voltages to expect of the plant.
+
+        Where loads jump there can be several solutions. The plant then starts each slot with
+        every device as an admittance, and iterating in the same way leads to the same one.
+        """
+        grid = self.grid
+        if not grid.circuit.has_jumps:
+            return np.sqrt(self.v_squared(slot, q_kvar))
+        rated = sparse.diags_array(grid.leg_kva(slot, q_kvar).conj() * grid.siemens_per_kva)
+        y_devices = grid.y_shunt(slot._steps) - grid.into_nodes @ rated @ grid.across_legs
+        lu = factorise(self.models.at(slot.taps).y + y_devices)
+        injected, source = self._injection(slot, q_kvar), grid.circuit.source_amps
+
+        def step(volts: Complexes) -> Complexes:
+            return np.asarray(lu.solve(source + injected(volts) + y_devices @ volts))
+
+        return np.abs(grid.monitored(self._iterate(step, lu.solve(source), accelerate=False)))
+
+    def _iterate(
+        self, step: Callable[[Complexes], Complexes], start: Complexes, accelerate: bool = True
+    ) -> Complexes:
+        scale = self._scale
+        solved, miss = fixed_point(
+            lambda x: (step(x.view(complex) * scale) / scale).view(float),
+            (start / scale).view(float),
+            self._tolerance_pu,
+            accelerate,
+        )
+        if not miss <= self._accepted_pu:
+            raise SolverError("The AC model did not converge.")
+        return np.asarray(solved.view(complex) * scale)
+
     def device_amps(self, slot: Slot, q_kvar: Floats, volts: Complexes) -> Complexes:
         """Return the current that the loads, plants and banks inject at each node."""
-        grid = self.grid
-        amps = self._injected(volts, grid.leg_kva(slot, q_kvar), grid.y_shunt(slot._steps))
-        return np.asarray(amps - grid.y_anchors @ volts)
+        return np.asarray(self._injection(slot, q_kvar)(volts) - self.grid.y_anchors @ volts)
 
-    def _injected(self, volts: Complexes, kva: Complexes, y_shunt: Any) -> Complexes:
+    def _injection(self, slot: Slot, q_kvar: Floats) -> Callable[[Complexes], Complexes]:
+        """Return i(v) for a slot."""
         grid = self.grid
-        across = grid.across_legs @ volts
-        conductance, susceptance = grid.response(np.abs(across) / grid.legs.rated_volts)
-        siemens = (kva.real * conductance - 1j * (kva.imag * susceptance)) * grid.siemens_per_kva
-        legs = grid.into_nodes @ (siemens * across)
-        return np.asarray(legs - y_shunt @ volts + grid.circuit.other_amps)
+        rated = grid.leg_kva(slot, q_kvar) * grid.siemens_per_kva
+        response = grid.opened_response if slot._band_opened else grid.response
+        y_shunt = grid.y_shunt(slot._steps)
+
+        def injected(volts: Complexes) -> Complexes:
+            across = grid.across_legs @ volts
+            conductance, susceptance = response(np.abs(across) / grid.legs.rated_volts)
+            drawn = (rated.real * conductance - 1j * (rated.imag * susceptance)) * across
+            return np.asarray(grid.into_nodes @ drawn - y_shunt @ volts + grid.circuit.other_amps)
+
+        return injected

@@ -6,33 +6,40 @@ from collections.abc import Callable
 import numpy as np
 
 from cosim._arrays import Floats
-from cosim._errors import SolverError
 
+_MAX_STEPS = 80
 _PLAIN_STEPS = 4
 _MEMORY = 6
 
 
-def fixed_point(step: Callable[[Floats], Floats], x: Floats, tolerance: float, what: str) -> Floats:
+def fixed_point(
+    step: Callable[[Floats], Floats], x: Floats, tolerance: float, accelerate: bool = True
+) -> tuple[Floats, float]:
     """Repeat `step` until no entry moves by more than `tolerance`.
 
-    Most slots need three or four plain steps. Past that, Anderson's method mixes the last few
-    results, which also converges on heavily loaded feeders where plain steps oscillate.
+    Returns the result and how far its step moved. If that is over the tolerance, the iteration
+    did not converge, and this is the nearest that it came.
+
+    Most slots need three or four plain steps. Once those stop halving the move, Anderson's method
+    mixes the last few results, which also converges where plain steps oscillate.
     """
     results: deque[Floats] = deque(maxlen=_MEMORY)
     moves: deque[Floats] = deque(maxlen=_MEMORY)
-    for count in range(200):
+    best, least, mixing = x, np.inf, False
+    for count in range(_MAX_STEPS):
         result = step(x)
         move = result - x
-        size = np.abs(move).max(initial=0)
-        if size <= tolerance:
-            return result
-        if not size < 1e3:
+        size = float(np.abs(move).max(initial=0))
+        mixing = mixing or (accelerate and count >= _PLAIN_STEPS and size > least / 2)
+        if size < least:
+            best, least = result, size
+        if size <= tolerance or not size < 1e3:
             break
         results.append(result)
         moves.append(move)
         x = result
-        if count >= _PLAIN_STEPS:
+        if mixing:
             changes = np.diff(moves, axis=0)
             weights = np.linalg.lstsq(changes @ changes.T, changes @ move, rcond=1e-13)[0]
             x = result - weights @ np.diff(results, axis=0)
-    raise SolverError(f"{what} did not converge.")
+    return best, least

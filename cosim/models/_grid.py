@@ -1,5 +1,6 @@
 """The network as matrices: what does not change in a run, and a factorisation for each tap set."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from cosim._admittance import assemble, factorise, incidence
 from cosim._arrays import Complexes, Floats, Ints
+from cosim._circuit import OPEN_BAND_PU
 from cosim._slot import Slot
 from cosim.feeder import Feeder
 from cosim.models._demand import VoltageResponse
@@ -24,6 +26,10 @@ class Grid:
         self.circuit = circuit = feeder._circuit
         self.legs = legs = circuit.legs
         self.response = VoltageResponse(legs)
+        at_edge = np.isin(legs.device, circuit.edge_loads)
+        v_min = np.where(at_edge, OPEN_BAND_PU[0], legs.v_min_pu)
+        v_max = np.where(at_edge, OPEN_BAND_PU[1], legs.v_max_pu)
+        self.opened_response = VoltageResponse(replace(legs, v_min_pu=v_min, v_max_pu=v_max))
         self.across_legs = incidence(legs.plus, legs.minus, circuit.ground).astype(complex)
         self.into_nodes = sparse.csr_array(-self.across_legs.T)
         """Takes the currents that the legs draw to the currents injected at the nodes."""

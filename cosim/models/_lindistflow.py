@@ -28,7 +28,8 @@ class LinDistFlow:
     def __init__(self, grid: Grid, taps: Floats) -> None:
         self.grid = grid
         circuit = grid.circuit
-        self.lu = factorise(grid.y_network(taps) + grid.y_anchors)
+        self.y = grid.y_network(taps) + grid.y_anchors
+        self.lu = factorise(self.y)
         self.w: Complexes = self.lu.solve(circuit.source_amps)
         self._w_monitored = grid.monitored(self.w)
         self._no_load = np.abs(self._w_monitored) ** 2

@@ -57,6 +57,7 @@ def describe(
     loads = reader.loads(scenario.load_power_factor)
     generators = reader.generators()
     inverters = reader.inverters(scenario, own_plants)
+    legs = reader.legs()
     other_amps = _unmodelled_amps(dss, network, warnings)
     bank_elements = _measure_banks(dss, gear.banks, ground)
     circuit = Circuit(
@@ -69,7 +70,10 @@ def describe(
         other_amps=other_amps,
         tapped=_measure_taps(dss, network, gear.changers),
         banks=bank_elements,
-        legs=reader.legs(),
+        legs=legs,
+        edge_loads=np.intersect1d(
+            legs.device[legs.model == 4], np.flatnonzero((loads.kw < 0) | (loads.kvar < 0))
+        ),
         monitored_plus=plus,
         monitored_minus=minus,
     )

@@ -1,6 +1,7 @@
 """The text commands that put a circuit in one slot's state."""
 
 from cosim._arrays import Floats
+from cosim._circuit import OPEN_BAND_PU
 from cosim._slot import Slot
 from cosim.opendss._elements import quoted
 from cosim.opendss._plant import SOLVER_SETTINGS, Plant
@@ -17,6 +18,9 @@ def slot_commands(plant: Plant, slot: Slot, q_kvar: Floats, p_kw: Floats) -> lis
     lines += ["makebuslist", SOLVER_SETTINGS, "", f"! Slot {slot.index}"]
     for name, kw, kvar in zip(feeder.loads.names, slot.load_kw, slot.load_kvar, strict=True):
         lines.append(f"{edit('load', name)} kw={kw:.12g} kvar={kvar:.12g}")
+    for load in feeder._circuit.edge_loads if slot._band_opened else ():
+        band = "vminpu={} vmaxpu={}".format(*OPEN_BAND_PU)
+        lines.append(f"{edit('load', feeder.loads.names[load])} {band}")
     for i, shape in enumerate(feeder.generators._shapes):
         if shape is not None:
             power = f"kw={slot.generator_kw[i]:.12g} kvar={slot.generator_kvar[i]:.12g}"
@@ -36,4 +40,4 @@ def slot_commands(plant: Plant, slot: Slot, q_kvar: Floats, p_kw: Floats) -> lis
         lines.append(f"close {quoted(f'capacitor.{bank.name}')} 1")
         lines.append(f"{edit('capacitor', bank.name)} states=[{states}]")
     lines += [c.command(tap) for c, tap in zip(plant.gear.changers, slot.taps, strict=True)]
-    return [*lines, "init", "solve"]
+    return [*lines, "buildy", "init", "solve"]

@@ -1,11 +1,13 @@
 """The plant: OpenDSS solving the unbalanced AC power flow of each slot."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from dss import DSSException
 
 from cosim._arrays import Bools, Complexes, Floats, Ints
+from cosim._circuit import OPEN_BAND_PU
 from cosim._slot import Measurement, Slot
 from cosim.feeder import Feeder
 from cosim.opendss._describe import Switchgear
@@ -54,6 +56,8 @@ class Plant:
             for i, shape in enumerate(feeder.generators._shapes)
             if shape is not None
         ]
+        # With several solutions, a warm start would let the slots before decide which is found.
+        self._always_cold = feeder._circuit.has_jumps
         self._base_volts = feeder.nodes.base_kv * 1e3
         self._lit: Bools = np.ones(len(feeder.inverters.names), dtype=bool)
         self.restore(self.state())
@@ -104,43 +108,72 @@ class Plant:
         if self._self_switching:
             self._dss.Solution.DblHour(hour)
             self._hold({i for i, left in enumerate(operations_left) if left <= 0})
-        outcome = self._attempt(slot, q_kvar)
-        if outcome != "solved":
+        outcome = self._attempt(slot, q_kvar, before["steps"], operations_left)
+        if outcome != "ok":
+            outcome = self._retry(slot, q_kvar, before, operations_left)
+        if outcome == "not_converged" and len(self.feeder._circuit.edge_loads):
+            slot = replace(slot, _band_opened=True)
+            self._open_band(True)
+            outcome = self._retry(slot, q_kvar, before, operations_left)
+        measurement = None if outcome == "not_converged" else self._measure(slot, before, outcome)
+        if slot._band_opened:
+            self._open_band(False)
+        if measurement is None:
             self.restore(before)
-            self._dss.Solution.Convergence(_RETRY_TOLERANCE)
-            outcome = self._attempt(slot, q_kvar)
-            if outcome == "hunting":
-                self.restore(before)
-                outcome = "held" if self._attempt_without_controls(slot, q_kvar) else "failed"
-            self._dss.Solution.Convergence(TOLERANCE)
-        if outcome == "solved" and self._has_controls:
-            self._follow_controls()
-            if self._undo_excess(before["steps"], operations_left):
-                outcome = "solved" if self._attempt_without_controls(slot, q_kvar) else "failed"
-        if outcome == "failed":
-            self.restore(before)
-            return None
-        return self._measure(settled=outcome == "solved")
+        return measurement
 
-    def _attempt(self, slot: Slot, q_kvar: Floats) -> str:
+    def _retry(
+        self, slot: Slot, q_kvar: Floats, before: dict[str, Any], operations_left: Ints
+    ) -> str:
+        """Solve from a clean start and, if the feeder's controls hunt, with them held."""
+        self._dss.Solution.Convergence(_RETRY_TOLERANCE)
+        self.restore(before)
+        outcome = self._attempt(slot, q_kvar, before["steps"], operations_left)
+        if outcome == "hunting":
+            self.restore(before)
+            outcome = "controls_unsettled" if self._solve_held(slot, q_kvar) else "not_converged"
+        self._dss.Solution.Convergence(TOLERANCE)
+        return outcome
+
+    def _attempt(self, slot: Slot, q_kvar: Floats, before: Ints, operations_left: Ints) -> str:
+        """Solve with the feeder's own controls acting, and follow what they did."""
+        outcome = self._solve(slot, q_kvar)
+        if outcome == "ok" and self._has_controls:
+            moved = self._follow_controls()
+            again = self._undo_excess(before, operations_left) or (moved and self._always_cold)
+            if again and not self._solve_held(slot, q_kvar):
+                return "not_converged"
+        return outcome
+
+    def _solve(self, slot: Slot, q_kvar: Floats) -> str:
         dss = self._dss
         self._write_loads(slot)
         self._write_inverters(slot.irradiance, q_kvar)
         try:
-            if self._cold:
+            if self._cold or self._always_cold:
                 dss.Solution.BuildYMatrix(2, False)
                 dss.YMatrix.SolutionInitialized(False)
                 self._cold = False
             dss.Solution.Solve()
         except DSSException as error:
-            return "hunting" if error.args[0] == CONTROL_LIMIT_ERROR else "failed"
-        return "solved" if dss.Solution.Converged() else "failed"
+            return "hunting" if error.args[0] == CONTROL_LIMIT_ERROR else "not_converged"
+        return "ok" if dss.Solution.Converged() else "not_converged"
 
-    def _attempt_without_controls(self, slot: Slot, q_kvar: Floats) -> bool:
+    def _solve_held(self, slot: Slot, q_kvar: Floats) -> bool:
         self._dss.Text.Command("set controlmode=off")
-        outcome = self._attempt(slot, q_kvar)
+        outcome = self._solve(slot, q_kvar)
         self._dss.Text.Command("set controlmode=static")
-        return outcome == "solved"
+        return outcome == "ok"
+
+    def _open_band(self, opened: bool) -> None:
+        circuit, loads = self.feeder._circuit, self._dss.Loads
+        for load in circuit.edge_loads:
+            leg = np.searchsorted(circuit.legs.device, load)
+            own = circuit.legs.v_min_pu[leg], circuit.legs.v_max_pu[leg]
+            low, high = OPEN_BAND_PU if opened else own
+            loads.Idx(self._indices["load"][load])
+            loads.Vminpu(low)
+            loads.Vmaxpu(high)
 
     def _write_loads(self, slot: Slot) -> None:
         # The C functions, without the wrapper's error check after each, are three times as fast.
@@ -176,14 +209,17 @@ class Plant:
                 enable(self._dss, control, i not in banks)
         self._held = banks
 
-    def _follow_controls(self) -> None:
-        if self._dss.Solution.ControlIterations() > 1:
+    def _follow_controls(self) -> bool:
+        """Read the banks and the taps if any control acted, and return whether one did."""
+        acted = bool(self._dss.Solution.ControlIterations() > 1)
+        if acted:
             steps = read_steps(self._dss, self.gear.banks)
             taps = read_taps(self._dss, self.gear.changers)
             if (steps != self.steps).any():
                 self.steps = steps
             if (taps != self.taps).any():
                 self.taps = taps
+        return acted
 
     def _undo_excess(self, before: Ints, operations_left: Ints) -> bool:
         """Take back the steps that controls moved past the daily limit; say if there were any."""
@@ -195,7 +231,10 @@ class Plant:
         )
         return self.steps is not reached
 
-    def _measure(self, settled: bool) -> Measurement:
+    def _measure(self, slot: Slot, before: dict[str, Any], status: str) -> Measurement:
+        if self.steps is not before["steps"] or self.taps is not before["taps"]:
+            banks, others = np.split(self.steps, [self.gear.controlled])
+            slot = replace(slot, bank_steps=banks, other_bank_steps=others, taps=self.taps)
         dss, lib, circuit = self._dss, self._dss.dss_lib, self.feeder._circuit
         volts = self._node_volts()
         across = volts[circuit.monitored_plus] - volts[circuit.monitored_minus]
@@ -210,6 +249,7 @@ class Plant:
         losses_kw = dss.Circuit.Losses()[0] / 1e3
         self._lit = pv[0] > 1e-6
         return Measurement(
+            slot=slot,
             v_pu=np.abs(across) / self._base_volts,
             p_kw=pv[0],
             q_kvar=pv[1],
@@ -217,7 +257,7 @@ class Plant:
             losses_kw=losses_kw,
             source_kw=source_kw,
             source_kvar=source_kvar,
-            controls_settled=settled,
+            status="load_band_opened" if slot._band_opened else status,
         )
 
     def _node_volts(self) -> Complexes:
