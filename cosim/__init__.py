@@ -19,12 +19,14 @@ if TYPE_CHECKING:
     from cosim.feeder import Feeder
     from cosim.inverters._protocol import InverterController, Setpoints
     from cosim.report._write import write_report
+    from cosim.results._comparison import Comparison, load_comparison
     from cosim.results._result import Result, load_result
     from cosim.scenario import Scenario
     from cosim.study._compare import compare
 
 _HOMES = {
     "CapacitorPolicy": "capacitors._protocol",
+    "Comparison": "results._comparison",
     "CosimError": "_errors",
     "Feeder": "feeder",
     "InputError": "_errors",
@@ -40,6 +42,7 @@ _HOMES = {
     "SolverError": "_errors",
     "compare": "study._compare",
     "export_dss": "_export",
+    "load_comparison": "results._comparison",
     "load_feeder": "_inspection",
     "load_result": "results._result",
     "load_scenario": "_scenario_file",
@@ -50,6 +53,7 @@ _HOMES = {
 
 __all__ = [
     "CapacitorPolicy",
+    "Comparison",
     "CosimError",
     "Feeder",
     "InputError",
@@ -65,6 +69,7 @@ __all__ = [
     "SolverError",
     "compare",
     "export_dss",
+    "load_comparison",
     "load_feeder",
     "load_result",
     "load_scenario",

@@ -9,6 +9,7 @@ import click
 
 import cosim
 from cosim._errors import CosimError, InputError
+from cosim.cli._compare import compare
 from cosim.cli._options import FEEDER_OPTIONS, RUN_OPTIONS, folder_options, scenario_options
 
 
@@ -104,6 +105,9 @@ def init(feeder: str, out: str, force: bool) -> None:
 def export_dss(folder: str, slot: int, out: str | None, force: bool) -> None:
     """Write a script that reproduces one slot in plain OpenDSS."""
     click.echo(f"Wrote {cosim.export_dss(folder, slot, out=out, force=force)}")
+
+
+cli.add_command(compare)
 
 
 def main() -> None:

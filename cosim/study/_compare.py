@@ -1,0 +1,84 @@
+"""Every combination of controllers and seeds, into a comparison folder."""
+
+import os
+from collections.abc import Iterable
+from contextlib import ExitStack
+from typing import Any
+
+from cosim._errors import InputError, RunError
+from cosim._run import Progress
+from cosim._scenario_file import load_scenario
+from cosim.results._comparison import Comparison
+from cosim.results._folder import locked, remove_report
+from cosim.scenario import Scenario
+from cosim.study._cluster import connect, run_on_cluster
+from cosim.study._folder import check_runs, clear, earlier_study, study_folder
+from cosim.study._ledger import Ledger
+from cosim.study._local import run_locally
+from cosim.study._plan import longest_first, make_plan, read_lists
+
+
+def compare(
+    feeder: str | os.PathLike[str] | Scenario,
+    *,
+    inverters: str | Iterable[str] | None = None,
+    capacitors: str | Iterable[str] | None = None,
+    seeds: str | int | Iterable[int] | None = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    force: bool = False,
+    resume: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Comparison:
+    """Run every combination of controllers and seeds. The runs of one seed get the same data.
+
+    The three lists may be comma strings, and default to the scenario's one value. With `resume`
+    they add to the earlier study's. `options` are scenario keys, as for `run`. Runs go to `jobs`
+    local processes, or to the Dask `scheduler` at that address. `progress` is called with the
+    slots done and the slots in all, over every run.
+
+    Raises `InputError` before anything is written. A failed run raises nothing: the others go
+    on, the result is not `complete`, and its `runs` table says why.
+    """
+    _check_choices(jobs, scheduler, seeds, options)
+    lists = read_lists(inverters, capacitors, seeds)
+    scenario = load_scenario(feeder, **options)
+    folder = study_folder(scenario, out, reuse=force or resume)
+    earlier = earlier_study(folder, force=force, resume=resume)
+    plan = make_plan(scenario, lists, earlier if resume else None)
+    check_runs(folder, plan, force=force, resume=resume)
+
+    with ExitStack() as held:
+        client = None if scheduler is None else held.enter_context(connect(scheduler))
+        held.enter_context(locked(folder))
+        if earlier_study(folder, force=force, resume=resume) != earlier:
+            raise InputError(f"Another study has just written {folder}.")
+        try:
+            if force:
+                clear(folder, plan)
+            ledger = Ledger(folder, plan, progress)
+            runs = longest_first({name: plan.runs[name] for name in ledger.missing()})
+            if runs:
+                remove_report(folder)
+            ledger.publish()
+            if client is None:
+                run_locally(runs, ledger, jobs)
+            else:
+                run_on_cluster(runs, ledger, client)
+        except OSError as error:
+            raise RunError(
+                f"The study in {folder} stopped: {error.strerror or error}. The finished runs are "
+                "kept, and --resume does the others."
+            ) from error
+        return Comparison(folder)
+
+
+def _check_choices(jobs: int, scheduler: str | None, seeds: Any, options: dict[str, Any]) -> None:
+    if not isinstance(jobs, int) or jobs < 1:
+        raise InputError(f"--jobs is {jobs!r}, and must be a whole number from 1.")
+    if jobs > 1 and scheduler is not None:
+        raise InputError("--jobs runs on this machine and --scheduler on a cluster. Give only one.")
+    if seeds is not None and options.get("seed") is not None:
+        raise InputError("Give seed or seeds, not both.")

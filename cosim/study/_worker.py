@@ -1,0 +1,124 @@
+"""Doing one run so that its failure stays its own, here or in a worker process.
+
+A worker is a new interpreter that reads pickled runs from a pipe. Unlike one from
+`multiprocessing`, it does not import the caller's script, which so needs no `__main__` guard.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
+
+from cosim._errors import CosimError
+from cosim._inputs import Inputs
+from cosim._run import run_inputs
+
+Advance = Callable[[int], None]
+"""Takes the number of slots done."""
+
+# Ctrl-C reaches every process of the terminal. The parent alone answers it.
+_START = (
+    "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); "
+    "from cosim.study._worker import serve; serve()"
+)
+_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+_REPORT_SECONDS = 0.25
+
+
+def attempt(inputs: Inputs, folder: Path, advance: Advance) -> str | None:
+    """Do a run, from its checkpoint if it has one. Return why it failed, or None."""
+    try:
+        run_inputs(inputs, folder, resume=True, progress=lambda done, total: advance(done))
+    except Exception as error:
+        return describe(error)
+    return None
+
+
+def describe(error: BaseException) -> str:
+    return str(error) if isinstance(error, CosimError) else f"{type(error).__name__}: {error}"
+
+
+class Worker:
+    """A process that does one run after another, until it is closed or dies."""
+
+    def __init__(self, scratch_in: str | None = None) -> None:
+        # A killed process cannot remove its temporary files, so they go where this one can.
+        self._scratch = tempfile.TemporaryDirectory(
+            prefix="cosim-", dir=scratch_in, ignore_cleanup_errors=True
+        )
+        settings = {
+            **dict.fromkeys(_THREAD_VARIABLES, "1"),
+            "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
+            "TMPDIR": self._scratch.name,
+        }
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _START],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | settings,
+        )
+
+    @property
+    def alive(self) -> bool:
+        return self._process.poll() is None
+
+    def attempt(self, inputs: Inputs, folder: Path, advance: Advance) -> str | None:
+        """Do what `attempt` does, in the process."""
+        requests, replies = self._process.stdin, self._process.stdout
+        assert requests is not None
+        assert replies is not None
+        try:
+            _send(requests, (inputs, folder))
+            while isinstance(reply := pickle.load(replies), int):
+                advance(reply)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            status = self._process.wait()
+            how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
+            return f"The process of this run {how}."
+        return None if reply is None else str(reply)
+
+    def kill(self) -> None:
+        """Stop the process, from any thread. Its run keeps its last checkpoint."""
+        self._process.kill()
+
+    def close(self) -> None:
+        self.kill()
+        with suppress(OSError), self._process:
+            pass  # Leaving the block closes the pipes.
+        self._process.wait()
+        self._scratch.cleanup()
+
+
+def serve() -> None:
+    """Be a worker. A closed pipe means that the parent has gone, and ends the process."""
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # What a solver prints must not be taken for a reply.
+    reported = 0.0
+
+    def reply(message: int | str | None) -> None:
+        try:
+            _send(replies, message)
+        except OSError:
+            os._exit(1)
+
+    def advance(slots_done: int) -> None:
+        nonlocal reported
+        if time.monotonic() - reported > _REPORT_SECONDS:
+            reported = time.monotonic()
+            reply(int(slots_done))
+
+    with suppress(EOFError):
+        while True:
+            inputs, folder = pickle.load(sys.stdin.buffer)
+            reply(attempt(inputs, folder, advance))
+
+
+def _send(pipe: IO[bytes], message: Any) -> None:
+    pickle.dump(message, pipe)
+    pipe.flush()
