@@ -1,6 +1,7 @@
 """Doing a study's runs on a Dask cluster whose workers share no disk with this machine."""
 
 import json
+import logging
 import pickle
 import tempfile
 import time
@@ -41,9 +42,17 @@ def connect(address: str) -> Iterator[Any]:
             f"No Dask scheduler answers at {address} ({str(error).rstrip('.')}). Give the address "
             "that 'dask scheduler' printed."
         ) from None
-    with closing(client):
+    try:
         _check_workers(client, address)
         yield client
+    finally:
+        # A client that has lost its scheduler logs a long traceback as it closes.
+        log = logging.getLogger("distributed.client")
+        disabled, log.disabled = log.disabled, True
+        try:
+            client.close()
+        finally:
+            log.disabled = disabled
 
 
 def run_on_cluster(runs: dict[str, Inputs], ledger: Ledger, client: Any) -> None:

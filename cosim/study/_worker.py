@@ -29,6 +29,7 @@ _START = (
 )
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _REPORT_SECONDS = 0.25
+_EXIT_SECONDS = 5
 
 
 def attempt(inputs: Inputs, folder: Path, advance: Advance) -> str | None:
@@ -78,6 +79,9 @@ class Worker:
             while isinstance(reply := pickle.load(replies), int):
                 advance(reply)
         except (OSError, EOFError, pickle.UnpicklingError):
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(_EXIT_SECONDS)
+            self.kill()
             status = self._process.wait()
             how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
             return f"The process of this run {how}."
