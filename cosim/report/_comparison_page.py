@@ -35,8 +35,7 @@ def comparison_page(comparison: Comparison) -> Page:
         sections.append(_voltage_section(schemes, summary["seeds"]))
     return Page(
         title=f"Voltage control schemes compared on {summary['feeder']}",
-        subtitle=f"{summary['status'].capitalize()} comparison of {counted(len(schemes), 'scheme')}"
-        f" · {counted(len(summary['seeds']), 'seed')} · {counted(summary['slots'], 'slot')} a run",
+        subtitle=_subtitle(summary, len(schemes)),
         alerts=_alerts(comparison),
         cautions=words.synthetic_data(summary) + _yardsticks(comparison),
         sections=sections,
@@ -52,6 +51,16 @@ def comparison_page(comparison: Comparison) -> Page:
         warnings=summary["warnings"] + _run_warnings(schemes, summary["warnings"]),
         details={"Versions": runs[0].summary["versions"]} if runs else {},
     )
+
+
+def _subtitle(summary: Mapping[str, Any], schemes: int) -> str:
+    parts = [
+        f"{summary['status'].capitalize()} comparison of {counted(schemes, 'scheme')}",
+        counted(len(summary["seeds"]), "seed"),
+        f"{counted(summary['slots'], 'slot')} a run",
+        f"inverters: {', '.join(summary['inverters'])}",
+    ]
+    return " · ".join(parts)
 
 
 def _schemes(comparison: Comparison) -> list[Scheme]:
@@ -100,14 +109,13 @@ def _yardsticks(comparison: Comparison) -> list[str]:
 def _ranking(comparison: Comparison) -> Table:
     ranking, seeds = comparison.ranking, len(comparison.summary["seeds"])
     measures = [m for m in _MEASURES if m != "oracle_ratio" or ranking[m].notna().any()]
+    # One inverter controller gets no column, which leaves a phone room for the cost.
+    varied = len(comparison.summary["inverters"]) > 1
     rows = [
         [
-            Cell(words.MISSING if pair["seeds_left_out"] else str(pair["rank"])),
+            _rank(pair, seeds),
             Cell(pair["capacitors"], words.FUTURE if pair["sees_future"] else ""),
-            Cell(
-                pair["inverters"],
-                f"{pair['seeds']} of {counted(seeds, 'seed')}" if pair["seeds_left_out"] else "",
-            ),
+            *[Cell(pair["inverters"])] * varied,
             *(_spread(pair, measure) for measure in measures),
         ]
         for pair in ranking.to_dict("records")
@@ -121,8 +129,18 @@ def _ranking(comparison: Comparison) -> Table:
         " The second half's cost leaves out early learning. Out of band is the share of slots with "
         f"a node outside {words.BAND}. comparison.csv has every run."
     )
-    headings = ["Rank", "Banks", "Inverters", *(_MEASURES[m][0] for m in measures)]
-    return Table("ranking", "Lowest total cost first", caption, headings, rows, text_columns=3)
+    if {"realtime", "oracle"} <= set(comparison.summary["capacitors"]):
+        caption += " realtime may switch in every slot, and oracle only once an interval."
+    names = ["Rank", "Banks", *["Inverters"] * varied]
+    headings = [*names, *(_MEASURES[m][0] for m in measures)]
+    title = "Lowest total cost first"
+    return Table("ranking", title, caption, headings, rows, text_columns=len(names), wide=True)
+
+
+def _rank(pair: Mapping[Any, Any], seeds: int) -> Cell:
+    if pair["seeds_left_out"]:
+        return Cell(words.MISSING, f"{pair['seeds']} of {counted(seeds, 'seed')}")
+    return Cell(str(pair["rank"]))
 
 
 def _spread(pair: Mapping[Any, Any], measure: str) -> Cell:
@@ -139,13 +157,15 @@ def _left_out(comparison: Comparison) -> list[Table]:
         for run in comparison.runs[~is_sound(comparison.runs)].to_dict("records")
     ]
     caption = "A scheme with any of these has no rank, since its figures are from other data."
-    table = Table("left_out", "Runs left out", caption, ["Run", "Status", "Reason"], rows, 3)
+    headings = ["Run", "Status", "Reason"]
+    table = Table("left_out", "Runs left out", caption, headings, rows, text_columns=3, wide=True)
     return [table] if rows else []
 
 
 def _reason(run: Mapping[Any, Any]) -> str:
     if run["status"] == "complete":
-        return f"Its cost lacks {counted(int(run['slots_not_converged']), 'slot')} not converged."
+        lost = counted(int(run["slots_not_converged"]), "slot")
+        return f"Its cost lacks {lost} in which the power flow did not converge."
     return str(run["message"] or f"It holds {counted(run['slots'], 'slot')} so far.")
 
 

@@ -1,7 +1,5 @@
 """What the loads, inverters, banks and regulators did."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -10,24 +8,21 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from cosim._arrays import Floats
 from cosim.report import _drawing as draw
 from cosim.report._page import Chart
-from cosim.report._reading import InverterOutput, Run
+from cosim.report._reading import AT_LIMIT, InverterOutput, Run
 from cosim.report._thinning import Extremes, bin_width, extremes, thinning_note
-from cosim.report._words import FUTURE, counted
+from cosim.report._words import bank_policy, counted
 
 _INVERTER_PANELS, _TAP_PANELS = 8, 12
-_NAMED_ROWS, _ROWS = 40, 400
+_NAMED_ROWS = 40
 
 
 def device_charts(run: Run) -> list[Chart]:
     charts = [_power(run), *_bank_states(run)]
     if run.summary["counts"]["inverters"]:
         output = run.inverters()
-        charts.append(_inverter_output(run, output))
-        if len(output.names) > _INVERTER_PANELS:
-            charts.append(_inverter_use(run, output))
+        charts += [_inverter_output(run, output), _inverter_limits(run, output)]
     return charts + _regulator_taps(run)
 
 
@@ -56,66 +51,76 @@ def _inverter_output(run: Run, output: InverterOutput) -> Chart:
         "Reactive power into the grid, kvar",
         share_y=False,
     )
+    edges = output.q_kvar.edges
+    width = int(edges[1])
     for axes, at in zip(grid, chosen, strict=True):
-        limit = output.limit_kvar.column(at)
-        draw.span(axes, limit, draw.ORANGE, label="Limit", linewidth=1.8)
-        draw.span(axes, Extremes(limit.edges, -limit.high, -limit.low), draw.ORANGE, linewidth=1.8)
-        draw.span(axes, output.q_kvar.column(at), draw.BLUE, label="Delivered", linewidth=0.5)
+        limit, mean = output.limit_kvar.column(at), output.mean_kvar[:, at]
+        draw.span(axes, limit, draw.ORANGE, 2.5, label="Limit")
+        draw.span(axes, Extremes(edges, -limit.high, -limit.low), draw.ORANGE, 2.5)
+        if width > 1:
+            draw.span(axes, output.q_kvar.column(at), draw.SKY, 0, alpha=0.35, label="Range")
+        draw.span(axes, Extremes(edges, mean, mean), draw.BLUE, 0.8, label="Delivered")
         draw.count_axis(axes, slots, minutes, ticks=3)
     draw.legend(figure, grid[0])
     caption = "The limit is the one in the direction of the setpoint, drawn on both sides."
     if len(chosen) < len(output.names):
         sample = f"the {len(chosen)} of {len(output.names):,} inverters with the widest limits"
         caption = f"A sample: {sample}. {caption}"
-    title = "Inverter output against its limits"
-    return Chart("inverter_output", title, caption + thinning_note(slots), figure)
+    if width > 1:
+        caption += f" The line is the mean of each {width:,} slots, and the shading their range."
+    return Chart("inverter_output", "Inverter output against its limits", caption, figure)
 
 
-def _inverter_use(run: Run, output: InverterOutput) -> Chart:
-    by_inverter = 100 * output.share_of_limit.farthest_from_zero().T
-    cells = extremes(by_inverter, bin_width(len(by_inverter), _ROWS)).farthest_from_zero()
-    colours = colormaps["coolwarm"].with_extremes(bad="white")
-    figure, axes = _device_rows(run, output.names, "Inverter")
-    image = _draw_cells(axes, run, cells, len(output.names), cmap=colours, vmin=-100, vmax=100)
-    label = "Reactive power, % of limit (negative absorbs)"
-    figure.colorbar(image, label=label, location="top", aspect=35, pad=0.02)
+def _inverter_limits(run: Run, output: InverterOutput) -> Chart:
+    counts = np.array([output.slots_absorbing, output.slots_injecting])
+    order = np.argsort(counts[1] - counts[0], kind="stable")
+    absorbing, injecting = np.repeat(100 * counts[:, order] / run.slots["cost_ac"].count(), 2, 1)
+    names = [output.names[at] for at in order]
+    figure, axes = _device_rows(names, "Inverter", "Share of slots, %")
+    rows = np.repeat(np.arange(len(names) + 1) + 0.5, 2)[1:-1]
+    for label, left, right, colour in (
+        ("At limit, absorbing", 0, absorbing, draw.BLUE),
+        ("Within", absorbing, 100 - injecting, draw.PALE),
+        ("At limit, injecting", 100 - injecting, 100, draw.ORANGE),
+    ):
+        axes.fill_betweenx(rows, left, right, color=colour, linewidth=0, label=label)
+    axes.set_xlim(0, 100)
+    draw.legend(figure, axes)
     caption = (
-        "A row an inverter. A cell that covers several values shows the one nearest a limit. "
-        "White is a limit of zero, or no solution."
+        "Every inverter over every slot that converged, with those that absorb most at the top. "
+        f"At limit means {AT_LIMIT:.0%} or more of a limit above zero."
     )
-    return Chart("inverter_use", f"All {len(output.names):,} inverters", caption, figure)
+    return Chart("inverter_limits", "Time at the reactive limit", caption, figure)
 
 
 def _bank_states(run: Run) -> list[Chart]:
-    table = run.devices("capacitors")
+    table, summary, minutes = run.devices("capacitors"), run.summary, run.scenario.slot_minutes
     if table.empty:
         return []
-    over_time, rows = extremes(table), bin_width(table.shape[1], _ROWS)
-    low, high = extremes(over_time.low.T, rows).low, extremes(over_time.high.T, rows).high
-    steps = max(int(high.max()), 1)
+    states, width = extremes(table), bin_width(len(table))
+    steady, steps = states.low == states.high, max(int(states.high.max()), 1)
     shades = colormaps["Blues"](np.linspace(0.1, 0.85, steps + 1))
-    figure, axes = _device_rows(run, table.columns.tolist(), "Bank")
-    image = _draw_cells(
-        axes,
-        run,
-        np.where(low == high, high, np.nan),
-        table.shape[1],
+    figure, axes = _device_rows(table.columns.tolist(), "Bank", draw.slot_label(minutes))
+    image = axes.imshow(
+        np.where(steady, states.high, np.nan).T,
         cmap=ListedColormap(shades).with_extremes(bad=draw.ORANGE),
         norm=BoundaryNorm(np.arange(steps + 2) - 0.5, steps + 1),
+        aspect="auto",
+        interpolation="nearest",
+        extent=(0, len(steady) * width, table.shape[1] + 0.5, 0.5),
     )
+    draw.count_axis(axes, len(table), minutes, ticks=5)
     key = [Patch(color=shades[0], label="Open"), Patch(color=shades[-1], label="Closed")]
     if steps > 1:
         key = []
         figure.colorbar(image, label="Closed steps", ticks=MaxNLocator(integer=True))
-    summary = run.summary
-    policy = summary["capacitors"] + (f", which {FUTURE}" if summary["sees_future"] else "")
-    caption = f"Policy: {policy}. {counted(summary['switches'], 'switching operation')} in all."
-    if (low != high).any():
+    caption = "The feeder's own controls switch these banks."
+    if summary["counts"]["banks"]:
+        switches = counted(summary["switches"], "switching operation")
+        caption = f"Policy: {bank_policy(summary)}. {switches} in all."
+    if not steady.all():
         key.append(Patch(color=draw.ORANGE, label="Switched"))
-        caption += (
-            f" A column spans {counted(bin_width(len(table)), 'slot')}, and is orange where the "
-            "bank switched within it."
-        )
+        caption += f" A column spans {width:,} slots, and is orange where the bank switched in it."
     if key:
         figure.legend(handles=key, loc="outside upper center", ncols=3)
     return [Chart("bank_states", "Bank states", caption, figure)]
@@ -139,33 +144,17 @@ def _regulator_taps(run: Run) -> list[Chart]:
     return [Chart("regulator_taps", "Regulator taps", caption + thinning_note(len(table)), figure)]
 
 
-def _device_rows(run: Run, names: list[str], noun: str) -> tuple[Figure, Axes]:
-    """Return axes with time across and a row a device, each named where there is room."""
-    named = len(names) <= _NAMED_ROWS
-    height = float(np.clip(1.2 + 0.28 * len(names), 1.8, 1.2 + 0.14 * max(len(names), 17)))
-    figure, axes = draw.single(
-        draw.slot_label(run.scenario.slot_minutes),
-        noun if named else f"{noun}, numbered in the feeder's order",
-        height if named else 6,
-    )
+def _device_rows(names: list[str], noun: str, x_label: str) -> tuple[Figure, Axes]:
+    """Return axes with a row a device, each named where there is room."""
+    count = len(names)
+    if count > _NAMED_ROWS:
+        figure, axes = draw.single(x_label, f"{noun}s, counted from the top", 6)
+    else:
+        height = 1.3 + min(0.4 * count, max(0.15 * count, 2.2))
+        figure, axes = draw.single(x_label, noun, height)
+        axes.set_yticks(range(1, count + 1), [draw.short(name) for name in names])
+        across = axes.get_yaxis_transform()
+        axes.hlines(np.arange(count) + 0.5, 0, 1, colors="white", transform=across, zorder=2)
+    axes.set_ylim(count + 0.5, 0.5)
     axes.grid(visible=False)
-    if named:
-        axes.set_yticks(range(1, len(names) + 1), [draw.short(name) for name in names])
-        axes.hlines(np.arange(len(names)) + 0.5, 0, run.summary["slots"], colors="white", lw=1.5)
     return figure, axes
-
-
-def _draw_cells(axes: Axes, run: Run, cells: Floats, devices: int, **options: Any) -> Any:
-    slots = run.summary["slots"]
-    # The last row and column may cover fewer values than the rest, so the limits cut them short.
-    right, bottom = cells.shape[1] * bin_width(slots), len(cells) * bin_width(devices, _ROWS)
-    image = axes.imshow(
-        cells,
-        aspect="auto",
-        interpolation="nearest",
-        extent=(0, right, bottom + 0.5, 0.5),
-        **options,
-    )
-    axes.set_ylim(devices + 0.5, 0.5)
-    draw.count_axis(axes, slots, run.scenario.slot_minutes, ticks=5)
-    return image

@@ -115,7 +115,8 @@ def count_axis(axes: Axes, stop: int, minutes: float, start: int = 0, ticks: int
     else:
         axes.xaxis.set_major_locator(MaxNLocator(ticks, integer=True, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter("{x:,.0f}")
-    axes.set_xlim(start, stop)
+    # The margin keeps a spike in the first slot clear of the axis line.
+    axes.set_xlim(start - 0.012 * (stop - start), stop)
 
 
 def span(axes: Axes, values: Extremes, colour: str, linewidth: float = 0.7, **options: Any) -> None:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from cosim.report import _drawing as draw
 from cosim.report._page import Chart
 from cosim.report._reading import Run
+from cosim.report._words import number
 
 _SMALLEST_RANGE_PU = 1e-6
 
@@ -19,7 +20,7 @@ def feeder_maps(run: Run) -> list[Chart]:
     nodes = run.nodes.join(places, on="bus", how="inner")
     if nodes.empty or len(places.drop_duplicates()) < 2:
         return []
-    ends = run.branches.join(places, on="from_bus").join(places, on="to_bus", rsuffix="_to")
+    ends = run.branches.join(places, on="from_bus").join(places.add_suffix("_to"), on="to_bus")
     lines = ends[["x", "y", "x_to", "y_to"]].dropna()
     note = " Positions are the feeder's own coordinates, which have no unit."
     if missing := len(run.buses) - len(places):
@@ -35,12 +36,13 @@ def feeder_maps(run: Run) -> list[Chart]:
         "coolwarm",
         Normalize(target - reach, target + reach),
     )
+    least, most = nodes.groupby("bus")["error_max_pu"].max().agg(["min", "max"])
     error = _draw_map(
         nodes.assign(value=nodes["error_max_pu"], severity=nodes["error_max_pu"]),
         lines,
         "Largest voltage error, pu",
         "viridis_r",
-        Normalize(0, max(nodes["error_max_pu"].max(), _SMALLEST_RANGE_PU)),
+        Normalize(least, max(most, least + _SMALLEST_RANGE_PU)),
     )
     return [
         Chart(
@@ -88,7 +90,7 @@ def _draw_map(
         color=draw.BLACK,
         mfc="none",
         markersize=size + 5,
-        label=f"Worst shown: node {draw.short(worst['node'])}, {worst['value']:.5f} pu",
+        label=f"Worst shown: node {draw.short(worst['node'])}, {number(worst['value'], 5)} pu",
     )
     axes.set_aspect("equal", adjustable="datalim")
     axes.set_axis_off()

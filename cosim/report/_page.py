@@ -37,6 +37,7 @@ class Table:
     rows: Sequence[Sequence[Cell]]
     text_columns: int = 1
     """The columns after these hold numbers."""
+    wide: bool = False
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,13 @@ import pandas as pd
 
 from cosim._arrays import Floats
 from cosim._errors import InputError
-from cosim.report._thinning import Extremes, bin_width, extremes, joined
+from cosim.report._thinning import Extremes, bin_width, extremes, joined, means
 from cosim.results._result import Result
 from cosim.scenario import Scenario
 
+AT_LIMIT = 0.99
 _CHUNK_ROWS = 200_000
+_INVERTER_COLUMNS = 120
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,10 @@ class InverterOutput:
     names: list[str]
     q_kvar: Extremes
     limit_kvar: Extremes
-    share_of_limit: Extremes
+    mean_kvar: Floats
+    slots_absorbing: Floats
+    """The number of slots at the limit in that direction. These two are not over time."""
+    slots_injecting: Floats
 
 
 class Run:
@@ -80,8 +85,8 @@ class Run:
 
     def inverters(self) -> InverterOutput:
         count, slots = self.summary["counts"]["inverters"], self.summary["slots"]
-        width = bin_width(slots)
-        parts: list[list[Extremes]] = [[], [], []]
+        width = bin_width(slots, _INVERTER_COLUMNS)
+        outputs, limits, mean, at_limit = [], [], [], np.zeros((2, count))
         with (
             self._reading("inverters.csv"),
             pd.read_csv(
@@ -93,17 +98,17 @@ class Run:
             ) as chunks,
         ):
             for chunk in chunks:
-                q, limit = (
-                    chunk[c].to_numpy().reshape(-1, count) for c in ("q_kvar", "q_limit_kvar")
-                )
-                share = q / np.where(limit > 0, limit, np.nan)
-                for part, values in zip(parts, (q, limit, share), strict=True):
-                    part.append(extremes(values, width))
-            names = self._result._table("inverters", nrows=count)["inverter"].tolist()
-            output = InverterOutput(names, *map(joined, parts))
-            if output.q_kvar.edges[-1] != slots:
+                q = chunk["q_kvar"].to_numpy().reshape(-1, count)
+                limit = chunk["q_limit_kvar"].to_numpy().reshape(-1, count)
+                outputs.append(extremes(q, width))
+                limits.append(extremes(limit, width))
+                mean.append(means(q, width))
+                full = (limit > 0) & (np.abs(q) >= AT_LIMIT * limit)
+                at_limit += [(full & (q < 0)).sum(axis=0), (full & (q > 0)).sum(axis=0)]
+            if sum(part.edges[-1] for part in outputs) != slots:
                 raise ValueError("rows are missing")
-        return output
+            names = self._result._table("inverters", nrows=count)["inverter"].tolist()
+        return InverterOutput(names, joined(outputs), joined(limits), np.vstack(mean), *at_limit)
 
     def voltages(
         self, table: str, slots: Sequence[int], columns: Sequence[int] | None = None

@@ -1,6 +1,6 @@
 """The page of one run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,17 +19,12 @@ from cosim.report._voltage_charts import (
     voltage_distance,
     voltage_envelope,
 )
-from cosim.report._words import counted, decimals, number, percent
+from cosim.report._words import bank_policy, counted, number, percent
 from cosim.results._result import Result
 
 _WORST_NODES = 10
-_NODE_COLUMNS = {
-    "v_min_pu": ("Lowest, pu", 4),
-    "v_mean_pu": ("Mean, pu", 4),
-    "v_max_pu": ("Highest, pu", 4),
-    "error_mean_pu": ("Mean error, pu", 7),
-    "error_max_pu": ("Largest error, pu", 7),
-}
+_VOLTAGES = {"v_min_pu": "Lowest, pu", "v_mean_pu": "Mean, pu", "v_max_pu": "Highest, pu"}
+_ERRORS = {"error_max_pu": "Largest, pu", "error_mean_pu": "Mean, pu"}
 
 
 def run_page(result: Result) -> Page:
@@ -58,7 +53,7 @@ def _subtitle(run: Run) -> str:
     if summary["slots"]:
         parts[0] += f" ({words.duration(summary['slots'] * run.scenario.slot_minutes)})"
     parts.append(f"inverters: {summary['inverters']}" if counts["inverters"] else "no inverters")
-    parts.append(f"banks: {summary['capacitors']}" if counts["banks"] else "no controlled banks")
+    parts.append(f"banks: {bank_policy(summary)}" if counts["banks"] else "no controlled banks")
     return " · ".join([*parts, f"seed {summary['seed']}"])
 
 
@@ -96,12 +91,13 @@ def _headlines(s: Mapping[str, Any]) -> dict[str, Cell]:
         "Total cost": Cell(
             f"{number(s['cost_total'])} pu⁴", f"{number(s['cost_per_interval'])} an interval"
         ),
-        "Voltage cost under AC": Cell(
-            f"{number(s['cost_ac'])} pu⁴", f"the model expected {number(s['cost_model'])}"
+        "Cost the model expected": Cell(
+            f"{number(s['cost_model'])} pu⁴",
+            f"against {number(s['cost_ac'])} under AC, both without switching",
         ),
         "Losses": Cell(
-            f"{number(s['losses_kwh'])} kWh",
-            f"for {number(s['load_kwh'])} kWh of load and {number(s['pv_kwh'])} kWh of PV",
+            f"{s['losses_kwh']:z,.1f} kWh",
+            f"for {s['load_kwh']:z,.1f} kWh of load and {s['pv_kwh']:z,.1f} kWh of PV",
         ),
         "Bank switches": Cell(
             f"{s['switches']:,}", counted(s["counts"]["banks"], "controlled bank")
@@ -131,31 +127,28 @@ def _relaxation(run: Run) -> str:
 def _worst_nodes(run: Run) -> list[Table]:
     nodes, target = run.nodes, run.scenario.target_pu
     deviation = np.maximum(target - nodes["v_min_pu"], nodes["v_max_pu"] - target)
-    of_all = f"{min(_WORST_NODES, len(nodes))} of {counted(len(nodes), 'node')}, over every slot"
+    farthest = nodes.loc[pd.Series(deviation).nlargest(_WORST_NODES).index]
+    caption = f"{len(farthest)} of {counted(len(nodes), 'node')}, over every slot."
     return [
-        _node_table(
+        Table(
             "worst_voltage",
             f"Farthest from {target:g} pu",
-            f"{of_all}. nodes.csv has them all.",
-            nodes.assign(severity=deviation),
+            f"{caption} nodes.csv has them all.",
+            ["Node", *_VOLTAGES.values()],
+            _node_rows(farthest, _VOLTAGES, places=4),
         ),
-        _node_table(
+        Table(
             "worst_error",
             f"Largest error of {run.summary['model']}",
-            f"{of_all}.",
-            nodes.assign(severity=nodes["error_max_pu"]),
+            caption,
+            ["Node", *_ERRORS.values()],
+            _node_rows(nodes.nlargest(_WORST_NODES, "error_max_pu"), _ERRORS, places=7),
         ),
     ]
 
 
-def _node_table(name: str, title: str, caption: str, nodes: pd.DataFrame) -> Table:
-    rows = [
-        [
-            Cell(node["node"]),
-            *(Cell(decimals(node[key], places)) for key, (_, places) in _NODE_COLUMNS.items()),
-            Cell(number(node["base_kv"])),
-        ]
-        for node in nodes.nlargest(_WORST_NODES, "severity").to_dict("records")
+def _node_rows(nodes: pd.DataFrame, columns: Iterable[str], places: int) -> list[list[Cell]]:
+    return [
+        [Cell(node["node"]), *(Cell(f"{node[column]:.{places}f}") for column in columns)]
+        for node in nodes.to_dict("records")
     ]
-    headings = ["Node", *(heading for heading, _ in _NODE_COLUMNS.values()), "Base, kV"]
-    return Table(name, title, caption, headings, rows)

@@ -6,7 +6,7 @@ from typing import Any
 
 from cosim._scenario_file import PATH_KEYS
 from cosim.report._reading import Run
-from cosim.report._words import FUTURE, counted, duration
+from cosim.report._words import bank_policy, counted, duration
 
 _LONGEST_SETTING = 2000
 
@@ -28,11 +28,10 @@ def feeder_facts(run: Run) -> dict[str, str]:
 
 def run_facts(run: Run) -> dict[str, str]:
     summary, counts = run.summary, run.summary["counts"]
-    future = f" ({FUTURE})" if summary["sees_future"] else ""
     facts = feeder_facts(run) if summary["slots"] else {"Feeder": summary["feeder"]}
     return facts | {
         "Inverter control": summary["inverters"] if counts["inverters"] else "no inverters",
-        "Bank policy": summary["capacitors"] + future if counts["banks"] else "no controlled banks",
+        "Bank policy": bank_policy(summary) if counts["banks"] else "no controlled banks",
         "Load data": summary["load_source"],
         "PV data": summary["pv_source"],
         "Seed": str(summary["seed"]),

@@ -22,9 +22,6 @@ class Extremes:
     def column(self, index: int) -> "Extremes":
         return Extremes(self.edges, self.low[:, index], self.high[:, index])
 
-    def farthest_from_zero(self) -> Floats:
-        return np.where(self.high >= -self.low, self.high, self.low)
-
 
 def bin_width(length: int, columns: int = COLUMNS) -> int:
     return max(-(-length // columns), 1)
@@ -39,6 +36,14 @@ def extremes(values: Any, width: int | None = None) -> Extremes:
         np.fmin.reduceat(values, starts),
         np.fmax.reduceat(values, starts),
     )
+
+
+def means(values: Floats, width: int) -> Floats:
+    """Return the mean of each `width` rows, leaving out NaN."""
+    starts = np.arange(0, len(values), width)
+    counts = np.add.reduceat(np.isfinite(values), starts, dtype=float)
+    sums = np.add.reduceat(np.nan_to_num(values), starts)
+    return np.asarray(sums / np.where(counts > 0, counts, np.nan))
 
 
 def joined(parts: list[Extremes]) -> Extremes:

@@ -24,10 +24,6 @@ def number(value: float | None, digits: int = 4) -> str:
     return f"{value:#.{digits}g}"
 
 
-def decimals(value: float, places: int) -> str:
-    return f"{value:,.{places}f}" if math.isfinite(value) else MISSING
-
-
 def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
@@ -38,9 +34,9 @@ def counted(count: int, noun: str) -> str:
 
 def duration(minutes: float) -> str:
     if minutes >= 2880:
-        return f"{minutes / 1440:.4g} days"
+        return f"{minutes / 1440:.3g} days"
     if minutes >= 120:
-        return f"{minutes / 60:.4g} h"
+        return f"{minutes / 60:.3g} h"
     return f"{minutes:.4g} min" if minutes >= 1 else f"{minutes * 60:.4g} s"
 
 
@@ -55,6 +51,10 @@ def synthetic_data(summary: Mapping[str, Any]) -> list[str]:
     return [f"Synthetic data: {' and '.join(kinds)} {verb} generated, not measured."] * bool(kinds)
 
 
+def bank_policy(summary: Mapping[str, Any]) -> str:
+    return f"{summary['capacitors']}{f' ({FUTURE})' if summary['sees_future'] else ''}"
+
+
 def sees_future(policy: str, searched_on: str | None) -> str:
     search = f" It searched on {searched_on}." if searched_on else ""
     return f"{policy} {FUTURE}: it is a yardstick, not a controller.{search}"
@@ -62,4 +62,4 @@ def sees_future(policy: str, searched_on: str | None) -> str:
 
 def distance_label(summary: Mapping[str, Any]) -> str:
     unitless = any("length with no unit" in warning for warning in summary["warnings"])
-    return "Distance from the source, " + ("the feeder's own length units" if unitless else "km")
+    return "Distance from the source" + (" (some lengths have no unit)" if unitless else ", km")
