@@ -167,7 +167,7 @@ def test_the_numbers_shown_are_those_of_the_tables(result):
         "Time out of band": pytest.approx(100 * (slots["nodes_out_of_band"] > 0).mean(), rel=5e-3),
         "Largest model error": pytest.approx(slots["error_max_pu"].max(), rel=5e-3),
         "Total cost": pytest.approx(result.intervals["cost_total"].sum(), rel=5e-4),
-        "Cost the model expected": pytest.approx(slots["cost_model"].sum(), rel=5e-4),
+        "Cost by the model": pytest.approx(slots["cost_model"].sum(), rel=5e-4),
         "Losses": pytest.approx(slots["losses_kw"].sum() / 60, abs=0.05),
         "Bank switches": result.intervals["switches"].sum(),
     }

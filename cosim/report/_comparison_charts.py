@@ -16,7 +16,7 @@ from cosim.report._reading import Run
 from cosim.report._thinning import Extremes, extremes, thinning_note
 from cosim.report._words import FUTURE, counted, distance_label
 
-LAST_SLOTS = 100
+_LAST_SLOTS = 100
 _DASHES = ("solid", (0, (5, 1.5)), (0, (1, 1)))
 
 
@@ -54,7 +54,7 @@ def voltage_charts(schemes: Sequence[Scheme], seed: int) -> list[Chart]:
     first = next(iter(runs.values())).summary
     slots, every = first["slots"], first["voltages_every"]
     kept = range(0, slots, every)
-    last = list(kept[-(-max(slots - LAST_SLOTS, 0) // every) :] or kept[-1:])
+    last = list(kept[-(-max(slots - _LAST_SLOTS, 0) // every) :] or kept[-1:])
     return [_voltage_profiles(runs), _chosen_buses(runs, last), _all_buses(runs, last)]
 
 
@@ -132,7 +132,7 @@ def _voltage_profiles(runs: dict[str, Run]) -> Chart:
     return Chart("voltage_profiles", "Voltage profiles over time", caption, figure)
 
 
-def chosen_nodes(runs: Sequence[Run]) -> list[int]:
+def _chosen_nodes(runs: Sequence[Run]) -> list[int]:
     """Return the node that fell lowest under any scheme, and the other that rose highest."""
     lowest = int(np.argmin(np.fmin.reduce([run.nodes["v_min_pu"] for run in runs])))
     highs = np.fmax.reduce([run.nodes["v_max_pu"] for run in runs])
@@ -141,7 +141,7 @@ def chosen_nodes(runs: Sequence[Run]) -> list[int]:
 
 
 def _chosen_buses(runs: dict[str, Run], slots: list[int]) -> Chart:
-    first, chosen = next(iter(runs.values())), chosen_nodes(list(runs.values()))
+    first, chosen = next(iter(runs.values())), _chosen_nodes(list(runs.values()))
     minutes, names = first.scenario.slot_minutes, first.nodes["node"].iloc[chosen].tolist()
     figure, panels = _scheme_panels(runs, draw.slot_label(minutes))
     for axes, run in panels:
@@ -156,7 +156,9 @@ def _chosen_buses(runs: dict[str, Run], slots: list[int]) -> Chart:
         caption += f" Of the others, node {names[1]} rose highest."
     if (every := first.summary["voltages_every"]) > 1:
         caption += f" A sample: the runs kept one slot in {every:,}."
-    title = f"Chosen buses over the last {counted(first.summary['slots'] - slots[0], 'slot')}"
+    length = first.summary["slots"]
+    window = max(min(_LAST_SLOTS, length), length - slots[0])
+    title = f"Chosen buses over the last {counted(window, 'slot')}"
     return Chart("chosen_buses", title, caption, figure)
 
 

@@ -109,13 +109,14 @@ def _yardsticks(comparison: Comparison) -> list[str]:
 def _ranking(comparison: Comparison) -> Table:
     ranking, seeds = comparison.ranking, len(comparison.summary["seeds"])
     measures = [m for m in _MEASURES if m != "oracle_ratio" or ranking[m].notna().any()]
-    # One inverter controller gets no column, which leaves a phone room for the cost.
-    varied = len(comparison.summary["inverters"]) > 1
+    # The names share a column, which leaves a phone room for the cost.
+    names = ["capacitors"]
+    if len(comparison.summary["inverters"]) > 1:
+        names.append("inverters")
     rows = [
         [
             _rank(pair, seeds),
-            Cell(pair["capacitors"], words.FUTURE if pair["sees_future"] else ""),
-            *[Cell(pair["inverters"])] * varied,
+            Cell(", ".join(pair[name] for name in names), words.FUTURE * pair["sees_future"]),
             *(_spread(pair, measure) for measure in measures),
         ]
         for pair in ranking.to_dict("records")
@@ -129,12 +130,14 @@ def _ranking(comparison: Comparison) -> Table:
         " The second half's cost leaves out early learning. Out of band is the share of slots with "
         f"a node outside {words.BAND}. comparison.csv has every run."
     )
+    if "oracle_ratio" in measures:
+        caption += " A run is set against the oracle with the same inverters and seed."
     if {"realtime", "oracle"} <= set(comparison.summary["capacitors"]):
         caption += " realtime may switch in every slot, and oracle only once an interval."
-    names = ["Rank", "Banks", *["Inverters"] * varied]
-    headings = [*names, *(_MEASURES[m][0] for m in measures)]
+    scheme = "Banks, inverters" if len(names) > 1 else "Banks"
+    headings = ["Rank", scheme, *(_MEASURES[m][0] for m in measures)]
     title = "Lowest total cost first"
-    return Table("ranking", title, caption, headings, rows, text_columns=len(names), wide=True)
+    return Table("ranking", title, caption, headings, rows, text_columns=2, wide=True)
 
 
 def _rank(pair: Mapping[Any, Any], seeds: int) -> Cell:

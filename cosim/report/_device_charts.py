@@ -16,6 +16,8 @@ from cosim.report._words import bank_policy, counted
 
 _INVERTER_PANELS, _TAP_PANELS = 8, 12
 _NAMED_ROWS = 40
+# Pale, so that the line of an inverter at its limit still shows on top.
+_LIMIT_COLOUR = "#f6d28b"
 
 
 def device_charts(run: Run) -> list[Chart]:
@@ -55,11 +57,11 @@ def _inverter_output(run: Run, output: InverterOutput) -> Chart:
     width = int(edges[1])
     for axes, at in zip(grid, chosen, strict=True):
         limit, mean = output.limit_kvar.column(at), output.mean_kvar[:, at]
-        draw.span(axes, limit, draw.ORANGE, 2.5, label="Limit")
-        draw.span(axes, Extremes(edges, -limit.high, -limit.low), draw.ORANGE, 2.5)
+        draw.span(axes, limit, _LIMIT_COLOUR, 4, label="Limit")
+        draw.span(axes, Extremes(edges, -limit.high, -limit.low), _LIMIT_COLOUR, 4)
         if width > 1:
             draw.span(axes, output.q_kvar.column(at), draw.SKY, 0, alpha=0.35, label="Range")
-        draw.span(axes, Extremes(edges, mean, mean), draw.BLUE, 0.8, label="Delivered")
+        draw.span(axes, Extremes(edges, mean, mean), draw.BLUE, 1.0, label="Delivered")
         draw.count_axis(axes, slots, minutes, ticks=3)
     draw.legend(figure, grid[0])
     caption = "The limit is the one in the direction of the setpoint, drawn on both sides."

@@ -91,7 +91,7 @@ def _headlines(s: Mapping[str, Any]) -> dict[str, Cell]:
         "Total cost": Cell(
             f"{number(s['cost_total'])} pu⁴", f"{number(s['cost_per_interval'])} an interval"
         ),
-        "Cost the model expected": Cell(
+        "Cost by the model": Cell(
             f"{number(s['cost_model'])} pu⁴",
             f"against {number(s['cost_ac'])} under AC, both without switching",
         ),

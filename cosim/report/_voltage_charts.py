@@ -46,7 +46,7 @@ def voltage_distance(run: Run) -> Chart:
     return Chart("voltage_distance", "Voltage against distance at the worst slot", caption, figure)
 
 
-def parity_slots(run: Run) -> list[int]:
+def _parity_slots(run: Run) -> list[int]:
     """Return evenly spaced slots of the voltage tables, and those with their extremes."""
     kept = run.slots.iloc[:: run.summary["voltages_every"]].dropna(subset="error_max_pu")
     if kept.empty:
@@ -58,7 +58,7 @@ def parity_slots(run: Run) -> list[int]:
 
 
 def model_parity(run: Run) -> Chart:
-    slots, nodes, summary = parity_slots(run), run.nodes, run.summary
+    slots, nodes, summary = _parity_slots(run), run.nodes, run.summary
     # The worst slot has a table of its own, so it is there however the others were thinned.
     slots = [slot for slot in slots if slot != summary["worst_slot"]]
     ac = np.append(run.voltages("voltages_ac", slots), nodes["v_ac_pu"])
@@ -89,7 +89,7 @@ def model_error(run: Run) -> Chart:
     figure, axes = draw.single(draw.slot_label(minutes), "Voltage error, pu")
     draw.trace(axes, slots["error_max_pu"], draw.RED, label="Largest over nodes")
     draw.trace(axes, slots["error_rms_pu"], draw.BLUE, label="RMS over nodes")
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, 1.05 * slots["error_max_pu"].max() or None)
     draw.count_axis(axes, len(slots), minutes)
     draw.legend(figure, axes)
     caption = f"How far {run.summary['model']} was from AC in every slot."
