@@ -1,16 +1,14 @@
 """Putting a simulation together from its inputs. Every error in the input surfaces here."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from cosim._errors import InputError
 from cosim._inputs import Inputs
 from cosim._scenario_file import load_scenario
+from cosim._threads import one_thread
 from cosim.capacitors._base import Setup
 from cosim.capacitors._protocol import CapacitorPolicy
 from cosim.capacitors._registry import LEARNERS, check_policy, make_policy
@@ -86,22 +84,3 @@ def assemble(
         yield Assembly(
             scenario, _Simulation(scenario, conditions, plant, guarded), profiles, capacitors
         )
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Keep BLAS and torch to one thread.
-
-    The matrices are small, so more threads only spin, take cores from other runs, and make the
-    last digits depend on the machine.
-    """
-    torch = sys.modules.get("torch")
-    threads = torch.get_num_threads() if torch else 1
-    with threadpool_limits(1):
-        try:
-            if torch:
-                torch.set_num_threads(1)
-            yield
-        finally:
-            if torch:
-                torch.set_num_threads(threads)

@@ -11,7 +11,6 @@ import numpy as np
 
 from cosim._arrays import Bools, Complexes, Floats, Ints
 
-
 OPEN_BAND_PU = (0.5, 2.0)
 """The voltage band that `Circuit.edge_loads` get in a slot that has no solution otherwise."""
 
@@ -134,10 +133,10 @@ class Circuit:
     """The controlled banks, then the others."""
     legs: Legs
     edge_loads: Ints
-    """The CVR loads (model 4) that give power to the grid, real or reactive.
+    """The loads that can leave the power flow with no solution, such as a leading CVR load.
 
-    Such a load's power jumps at the edge of its band in the direction that pushes its voltage
-    back across, so near the edge the power flow has no solution.
+    Their power jumps at the edge of their band in the direction that pushes their voltage back
+    across it.
     """
     monitored_plus: Ints
     monitored_minus: Ints

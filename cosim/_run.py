@@ -8,10 +8,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from cosim._assembly import CUSTOM, Assembly, assemble, one_thread, scenario_with_objects
+from cosim._assembly import CUSTOM, Assembly, assemble, scenario_with_objects
 from cosim._errors import InputError, RunError
 from cosim._inputs import Inputs, read_inputs
 from cosim._scenario_file import PATH_KEYS
+from cosim._threads import one_thread
 from cosim.capacitors._registry import SEES_THE_FUTURE
 from cosim.results._folder import (
     OUR_FILES,

@@ -1,8 +1,14 @@
+import itertools
 import os
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 from hypothesis import settings
+
+import cosim
+import cosim.opendss  # Loads the engine as a run does, before a test imports it directly.
+from cosim.cli._main import cli as command
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -15,3 +21,31 @@ def reference():
     if not folder:
         pytest.skip("COSIM_REFERENCE_DATA is not set")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def measured(reference):
+    """The options that select the measured week."""
+    profiles = reference / "profiles"
+    return {"load_profile": profiles / "load_7days.csv", "pv_profile": profiles / "pv_7days.csv"}
+
+
+@pytest.fixture
+def run(tmp_path):
+    """`cosim.run` into a new folder each time, with the banks fixed unless a policy is named."""
+    count = itertools.count()
+
+    def run_once(feeder, **options):
+        return cosim.run(
+            feeder, **{"capacitors": "fixed", "out": tmp_path / f"run{next(count)}"} | options
+        )
+
+    return run_once
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run the command line in an empty working directory."""
+    (tmp_path / "cwd").mkdir()
+    monkeypatch.chdir(tmp_path / "cwd")
+    return lambda *words: CliRunner().invoke(command, list(map(str, words)), catch_exceptions=False)

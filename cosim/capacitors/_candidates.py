@@ -41,13 +41,12 @@ class Candidates:
             means += weights * (values.mean(axis=0) - means)
             means[0] = values[-1]
 
-    def renew(self, current: Ints, slots: int) -> bool:
-        """Search for better states on the short memory and on one longer one. Say if any joined."""
+    def renew(self, current: Ints, slots: int) -> None:
+        """Search for better states on the short memory and on one longer one."""
         if self._complete:
-            return False
+            return
         self._last_useful[self.costs.argmin(axis=1)] = self.seen
         self._last_useful[self.index(current)] = self.seen
-        joined = False
         for memory in (1, 2 + self.seen % (len(MEMORIES) - 2)):
             # A saving that has lasted some time is taken to last about as long again.
             price = self._switch_cost / (slots * min(4 * MEMORIES[memory], 100))
@@ -57,9 +56,7 @@ class Candidates:
             )
             if not (self.states == found).all(axis=1).any():
                 self._admit(found, slots)
-                joined = True
             self._last_useful[self.index(found)] = self.seen + 1
-        return joined
 
     def index(self, state: Ints) -> int:
         return int(operations(self.states, state).argmin())

@@ -1,7 +1,6 @@
 """`dqn`: a deep Q-network that starts from the feeder model and learns what it leaves out.
 
     Q(s, a) = switching cost to reach a  +  W(s, a)
-    W(s, a) = last interval's cost of a  +  learned remainder
 
 The banks do not change the loads, so one interval shows what every state would have cost: the
 measured AC voltages give the cost of the state that was taken, and LinDistFlow the differences
@@ -10,13 +9,17 @@ from it. Every candidate therefore has a temporal-difference target, and nothing
     W(s, a)  <-  cost'(a) + gamma * min over a' of [switching cost from a to a' + W_target(s', a')]
 
 One network scores all candidates. It sees each one's regret (its cost above the best one's) over
-several memories, and answers with a weight for each, so it is free of the feeder's scale.
+several memories, and answers with a positive weight for each. W is the weighted sum, so it is
+free of the feeder's scale, and a state that is bad on every memory can never win.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
+from torch.nn.functional import softplus
 from torch.optim.adam import adam
 
 from cosim._arrays import Floats, Ints
@@ -28,24 +31,33 @@ from cosim.capacitors._learner import Learner, Replay, as_arrays, as_tensors
 from cosim.capacitors._protocol import Observation
 from cosim.capacitors._states import allowed, operations
 
-_LAST_INTERVAL = 1
 _OUTLOOKS = np.array([4, 12, 48, 96])
 """For how many intervals each of the four longest memories is projected ahead."""
 _TERMS = len(MEMORIES) + len(_OUTLOOKS)
-_INPUTS = _TERMS + 3
+_LAST_INTERVAL, _RECENT = 1, slice(1, 4)
+_PRIOR = torch.tensor([-3, 0.5, -3, -3, -3, -3, -4, -4, -4, -4])
+"""Before any learning the last interval has weight 1, and the other terms 0.05 and 0.02."""
+_NEAR_BEST = 0.3
+_LARGE_ERROR = 0.2
 _WEIGHT_DECAY = 0.1
 
 
-def value(weights: list[torch.Tensor], terms: torch.Tensor, context: torch.Tensor) -> torch.Tensor:
-    """Return W for each candidate, from its terms and the context that all candidates share."""
-    x = torch.cat([terms.log1p(), context[..., None, :].expand(*terms.shape[:-1], -1)], dim=-1)
+def _value(weights: list[torch.Tensor], features: torch.Tensor) -> torch.Tensor:
+    """Return W for each candidate. Its features are its terms, and then the switching cost."""
+    x = features.log1p()
     for layer in range(0, len(weights), 2):
         x = (x.relu() if layer else x) @ weights[layer] + weights[layer + 1]
-    return terms[..., _LAST_INTERVAL] + _OUT * (x * terms).sum(dim=-1)
+    return (softplus(x + _PRIOR) * features[..., :_TERMS]).sum(dim=-1)
 
 
-_OUT = 0.1
-_CLOCK = 1.0
+@dataclass(frozen=True)
+class _State:
+    """The state as the network sees it. Costs are in units of `scale`."""
+
+    features: NDArray[np.float32]
+    switching: Floats
+    """The cost of going from each candidate to each other."""
+    scale: float
 
 
 class Dqn(Learner):
@@ -53,65 +65,59 @@ class Dqn(Learner):
 
     def __init__(self, setup: Setup) -> None:
         self._settings = settings = setup.scenario.dqn
-        super().__init__(setup, [_INPUTS, *settings.hidden_units, _TERMS])
+        super().__init__(setup, [_TERMS + 1, *settings.hidden_units, _TERMS])
         self._model = CostModel(setup.models, setup.scenario)
         self._switch_cost = setup.scenario.switch_cost
         self._pool = Candidates(self._model, self.banks, settings.candidates, self._switch_cost)
         size = len(self._pool.states)
         self.replay = Replay(
             settings.replay_size,
-            terms=(size, _TERMS),
-            context=(3,),
+            features=(size, _TERMS + 1),
             cost=(size,),
-            next_terms=(size, _TERMS),
-            next_context=(3,),
+            next_features=(size, _TERMS + 1),
             switching=(size, size),
-            rescale=(),
+            rescale=(1,),
         )
         self._moments = [torch.zeros_like(weight) for weight in 2 * self.weights]
-        self._adam_steps = 0
-        self._seen: dict[str, Any] | None = None
-        self._hour = 0.0
+        self._state: _State | None = None
 
     def decide(self, observation: Observation) -> Ints:
-        self._hour, self._seen = observation.hour, None
         if not self._pool.seen:
             return observation.bank_steps
-        self._seen = seen = self._describe(observation.hour)
-        with torch.no_grad():
-            w = value(
-                self.weights, torch.from_numpy(seen["terms"]), torch.from_numpy(seen["context"])
-            )
-        moves = operations(self._pool.states, observation.bank_steps)
-        q = (self._switch_cost / seen["scale"] + 1e-9) * moves + w.numpy().astype(float)
-        best = np.argmin(np.where(allowed(self._pool.states, observation), q, np.inf))
-        return np.asarray(self._pool.states[best].copy())
+        self._state = state = self._describe()
+        states = self._pool.states
+        w = _value(self.weights, torch.from_numpy(state.features)).numpy()
+        # The small extra price keeps the banks still on a tie.
+        q = (self._switch_cost / state.scale + 1e-9) * operations(
+            states, observation.bank_steps
+        ) + w
+        return np.array(states[np.argmin(np.where(allowed(states, observation), q, np.inf))])
 
     def observe(self, interval: Interval) -> None:
         self.loss = None
         if not interval.converged:
             return
-        results, pool = interval.slots, self._pool
-        pool.record(self._model.rows(results, np.array([result.v_ac_pu for result in results])))
-        if self._seen is not None and not self.frozen:
-            self._remember(self._seen, self._hour + len(results) * self.scenario.slot_minutes / 60)
+        results, settings = interval.slots, self._settings
+        self._pool.record(self._model.rows(results, np.array([each.v_ac_pu for each in results])))
+        if self._state is not None and not self.frozen:
+            self._remember(self._state, self._describe())
             self._descend(
-                self.replay.sample(self.rng("replay", interval.index), self._settings.batch_size)
+                self.replay.sample(self.rng("replay", interval.index), settings.batch_size)
             )
-            self.count_update(self._settings.target_update_intervals)
-        pool.renew(results[-1].slot.bank_steps, len(results))
+            self.count_update(settings.target_update_intervals)
+        self._pool.renew(results[-1].slot.bank_steps, len(results))
 
     def get_state(self) -> dict[str, Any]:
-        own = {"moments": as_arrays(self._moments), "adam_steps": self._adam_steps}
-        return super().get_state() | own | {"candidates": self._pool.get_state()}
+        own = {"moments": as_arrays(self._moments), "candidates": self._pool.get_state()}
+        return super().get_state() | own
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
-        self._moments, self._adam_steps = as_tensors(state["moments"]), state["adam_steps"]
+        self._moments = as_tensors(state["moments"])
         self._pool.set_state(state["candidates"])
 
-    def _describe(self, hour: float) -> dict[str, Any]:
-        """Return the state as the network sees it, in units of `scale`.
+    def _describe(self) -> _State:
+        """Return the state now.
 
         A candidate's terms are its regrets, and then its outlooks: the least that starting from
         it would cost, with one switch allowed, if a memory's regrets went on for a while.
@@ -121,55 +127,48 @@ class Dqn(Learner):
         switching = self._switch_cost * operations(states[:, None], states)
         ahead = regrets[-len(_OUTLOOKS) :] * _OUTLOOKS[:, None]
         outlooks = (ahead[:, None] + switching).min(axis=2)
-        scale = max(np.median(regrets[-1]) + self._switch_cost, 1e-9 * costs[-1].min(), 1e-20)
-        angle = 2 * np.pi * hour / 24
-        context = [self._switch_cost / scale, _CLOCK * np.sin(angle), _CLOCK * np.cos(angle)]
-        return {
-            "terms": (np.vstack([regrets, outlooks]).T / scale).astype(np.float32),
-            "context": np.array(context, dtype=np.float32),
-            "switching": switching / scale,
-            "scale": scale,
-        }
+        best, typical_regret = costs[-1].min(), np.sort(regrets[-1])[len(states) // 2]
+        scale = max(min(typical_regret, best) + self._switch_cost, 1e-9 * best, 1e-20)
+        features = np.vstack([regrets, outlooks, np.full(len(states), self._switch_cost)]).T
+        return _State((features / scale).astype(np.float32), switching / scale, scale)
 
-    def _remember(self, before: dict[str, Any], hour: float) -> None:
-        after = self._describe(hour)
-        cost: Floats = self._pool.costs[_LAST_INTERVAL]
+    def _remember(self, before: _State, after: _State) -> None:
+        cost = self._pool.costs[_LAST_INTERVAL]
         self.replay.add(
-            terms=before["terms"],
-            context=before["context"],
-            cost=(cost - cost.min()) / before["scale"],
-            next_terms=after["terms"],
-            next_context=after["context"],
-            switching=after["switching"],
-            rescale=after["scale"] / before["scale"],
+            features=before.features,
+            cost=(cost - cost.min()) / before.scale,
+            next_features=after.features,
+            switching=after.switching,
+            rescale=after.scale / before.scale,
         )
 
     def _descend(self, batch: dict[str, torch.Tensor]) -> None:
-        with torch.no_grad():
-            ahead = value(self.target_weights, batch["next_terms"], batch["next_context"])
-            cost_to_go = (batch["switching"] + ahead[:, None]).amin(dim=2) * batch["rescale"][
-                :, None
-            ]
-            target = batch["cost"] + self._settings.gamma * cost_to_go
-            # Candidates far from the best never win, so their errors count for less.
-            importance = (
-                _SOFT + batch["terms"][..., _LAST_INTERVAL : _LAST_INTERVAL + 3].mean(dim=-1)
-            ) ** -2
-            importance /= importance.sum(dim=1, keepdim=True)
+        ahead = _value(self.target_weights, batch["next_features"])
+        cost_to_go = (batch["switching"] + ahead[:, None]).amin(dim=2) * batch["rescale"]
+        target = batch["cost"] + self._settings.gamma * cost_to_go
+        # Candidates far from the best never win, so their errors count for less.
+        importance = (_NEAR_BEST + batch["features"][..., _RECENT].mean(dim=-1)) ** -2
+        importance /= importance.sum(dim=1, keepdim=True)
+
         weights = [weight.detach().requires_grad_() for weight in self.weights]
-        error = value(weights, batch["terms"], batch["context"]) - target
+        error = _value(weights, batch["features"]) - target
         # An error that all candidates share changes no choice, so only the rest is learned.
         error = error - (importance * error).sum(dim=1, keepdim=True)
-        loss = (importance * error.square()).sum(dim=1).mean()
-        gradients = list(torch.autograd.grad(loss, weights))
-        count = len(weights)
+        # The pseudo-Huber loss keeps one load spike from undoing days of learning.
+        loss = (_LARGE_ERROR**2 + (importance * error.square()).sum(dim=1)).sqrt().mean()
+        self._adam_step(list(torch.autograd.grad(loss, weights)))
+        self.loss = loss.item() - _LARGE_ERROR
+
+    def _adam_step(self, gradients: list[torch.Tensor]) -> None:
+        # The optimiser class would import torch's compiler, which takes longer than a short run.
+        count = len(gradients)
         adam(
             self.weights,
             gradients,
             self._moments[:count],
             self._moments[count:],
             [],
-            [torch.tensor(float(self._adam_steps)) for _ in weights],
+            [torch.tensor(self.replay.count - 1.0) for _ in gradients],
             fused=True,
             decoupled_weight_decay=True,
             amsgrad=False,
@@ -180,8 +179,3 @@ class Dqn(Learner):
             eps=1e-8,
             maximize=False,
         )
-        self._adam_steps += 1
-        self.loss = loss.item()
-
-
-_SOFT = 0.3

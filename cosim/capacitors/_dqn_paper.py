@@ -49,6 +49,7 @@ class DqnPaper(Learner):
         inputs = len(buses) + len(feeder.banks.names)
         widths = [inputs, *self._settings.hidden_units, self._group_size]
         super().__init__(setup, widths, self._groups)
+        self.learned.setdefault("cost_scale", 0.0)
         self.replay = Replay(
             self._settings.replay_size, state=(inputs,), action=(), cost=(), next_state=(inputs,)
         )

@@ -57,7 +57,7 @@ class Learner(BuiltInPolicy):
         self.frozen = setup.scenario.freeze_agent
         self.epsilon = 0.0
         self.loss: float | None = None
-        self.learned: dict[str, Any] = {"updates": 0, "cost_scale": 0.0}
+        self.learned: dict[str, Any] = {"updates": 0}
         rng, lead = self.rng("weights"), () if groups is None else (groups,)
         arrays = []
         for inputs, outputs in pairwise(widths):

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from cosim._arrays import Complexes, Floats, Ints
-from cosim._circuit import BankElement, Circuit, TappedElement
+from cosim._circuit import BankElement, Circuit, Legs, TappedElement
 from cosim._errors import InputError
-from cosim.feeder import Banks, Feeder, Nodes, Regulators
+from cosim.feeder import Banks, Feeder, Loads, Nodes, Regulators
 from cosim.opendss._buses import Bus
 from cosim.opendss._devices import DeviceReader
 from cosim.opendss._elements import buses_of, complexes, listing, node_numbers, primitive
@@ -71,9 +71,7 @@ def describe(
         tapped=_measure_taps(dss, network, gear.changers),
         banks=bank_elements,
         legs=legs,
-        edge_loads=np.intersect1d(
-            legs.device[legs.model == 4], np.flatnonzero((loads.kw < 0) | (loads.kvar < 0))
-        ),
+        edge_loads=_edge_loads(loads, legs),
         monitored_plus=plus,
         monitored_minus=minus,
     )
@@ -104,6 +102,12 @@ def _monitored(script: Script, buses: dict[str, Bus], ground: int) -> tuple[Node
         raise InputError(f"{script.path} has no energised node beyond its source.")
     names, plus, minus, *columns = zip(*rows, strict=True)
     return Nodes(names, *map(np.array, columns)), np.array(plus), np.array(minus)
+
+
+def _edge_loads(loads: Loads, legs: Legs) -> Ints:
+    model = legs.model[np.searchsorted(legs.device, np.arange(len(loads.names)))]
+    giving = np.isin(model, (3, 4)) & ((loads.kw < 0) | (loads.kvar < 0))
+    return np.flatnonzero(giving | ((model == 6) & (loads.kvar > 0)))
 
 
 def _unmodelled_amps(dss: Any, network: Network, warnings: list[str]) -> Complexes:

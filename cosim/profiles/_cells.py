@@ -85,7 +85,8 @@ def _find_delimiter(lines: list[str], request: Request) -> str:
 
     counts = {delimiter: data_rows(delimiter) for delimiter in _DELIMITERS}
     whole = [line.strip(' \t\n"') for line in lines]
-    single = sum(is_number(line) or is_stamp(line) for line in whole)
+    # "12:00:00,5" is a time and a whole number here, not a time with a decimal comma.
+    single = sum(is_number(line) or (is_stamp(line) and "," not in line) for line in whole)
     enough = max(*counts.values(), single, 1) / 2
     delimiter = next((mark for mark, count in counts.items() if count >= enough), _ONE_COLUMN)
     if delimiter in ", " and single >= max(counts[delimiter], enough):

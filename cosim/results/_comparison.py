@@ -13,14 +13,13 @@ from typing import TYPE_CHECKING, Any
 from cosim._errors import InputError, suggestion
 from cosim._text import read_bytes
 from cosim.results._csv import cell_name, header, name_cell
-from cosim.results._folder import read_summary
+from cosim.results._folder import COMPARISON_SUMMARY, COMPARISON_TABLE, read_summary
 from cosim.results._result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
 
 COMPARISON_FORMAT_VERSION = 1
-COMPARISON_SUMMARY, COMPARISON_TABLE = "comparison.json", "comparison.csv"
 COLUMNS = {
     **dict.fromkeys(("run", "inverters", "capacitors"), "%s"),
     **{"seed": "%d", "status": "%s", "sees_future": "%s", "slots": "%d"},

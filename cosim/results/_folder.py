@@ -13,6 +13,7 @@ from cosim._errors import InputError
 
 FORMAT_VERSION = 1
 SUMMARY, SCENARIO, CHECKPOINT, AGENT = "summary.json", "scenario.toml", "checkpoint.npz", "agent.pt"
+COMPARISON_SUMMARY, COMPARISON_TABLE = "comparison.json", "comparison.csv"
 REPORT, FIGURES, FIGURE_LIST = "report.html", "figures", "figures.json"
 GROWING_TABLES = (
     "slots",
@@ -26,7 +27,7 @@ GROWING_TABLES = (
 TABLES = (*GROWING_TABLES, "nodes", "worst_slot", "buses", "branches")
 # The summary is what marks a folder as a result, so it is written first and removed last.
 OUR_FILES = (CHECKPOINT, *(f"{table}.csv" for table in TABLES), SCENARIO, AGENT, REPORT, SUMMARY)
-_LOCK = ".cosim.lock"
+LOCK = ".cosim.lock"
 
 
 def read_summary(folder: Path) -> dict[str, Any] | None:
@@ -50,6 +51,8 @@ def check_writable(folder: Path, *, force: bool, resume: bool) -> None:
         raise InputError("--force replaces a result and --resume continues it. Give only one.")
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--out {folder} is a file, and must be a folder.")
+    if (folder / COMPARISON_SUMMARY).exists():
+        raise InputError(f"{folder} holds a comparison. Choose another --out for a single run.")
     if read_summary(folder) is not None:
         if not (force or resume):
             raise InputError(
@@ -77,7 +80,7 @@ def fresh_folder(stem: Path) -> Path:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Make the folder and hold it. The system frees the lock if the process dies."""
-    lock = FileLock(folder / _LOCK, timeout=0)
+    lock = FileLock(folder / LOCK, timeout=0)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
@@ -104,7 +107,7 @@ def replace_file(path: Path, content: bytes) -> None:
 def remove_report(folder: Path) -> None:
     """Remove the report and the figures that it lists, which no longer show this folder."""
     figures = folder / FIGURES
-    with suppress(OSError, ValueError):
+    with suppress(OSError, TypeError, ValueError):
         for name in [*json.loads((figures / FIGURE_LIST).read_bytes()), FIGURE_LIST]:
             (figures / Path(name).name).unlink(missing_ok=True)
         figures.rmdir()

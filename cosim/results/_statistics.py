@@ -127,7 +127,7 @@ _WARNINGS = {
     "included.",
     "solver_failed": "the controller's solver failed, and LinDistFlow's setpoints were used.",
     "controls_unsettled": "the feeder's own controls did not settle, and were held.",
-    "load_band_opened": "a leading CVR load sat on the edge of its voltage band, where OpenDSS "
+    "load_band_opened": "a load sat on the edge of its voltage band, where OpenDSS "
     "has no solution. They were solved with that load's band opened.",
     "clipped": "the controller asked for more than an inverter's limit, and was cut to it.",
     "inexact_slots": "the relaxation was inexact: it invented losses, so its voltages and its "

@@ -8,9 +8,11 @@ from typing import Any
 
 from cosim._errors import InputError
 from cosim._run import check_unchanged
-from cosim.results._comparison import COMPARISON_SUMMARY, COMPARISON_TABLE, read_comparison
+from cosim.results._comparison import read_comparison
 from cosim.results._folder import (
-    _LOCK,
+    COMPARISON_SUMMARY,
+    COMPARISON_TABLE,
+    LOCK,
     OUR_FILES,
     REPORT,
     check_writable,
@@ -78,7 +80,7 @@ def clear(folder: Path, plan: Plan) -> None:
         with locked(run):
             remove_result(run)
         with suppress(OSError):
-            (run / _LOCK).unlink(missing_ok=True)
+            (run / LOCK).unlink(missing_ok=True)
             run.rmdir()
     remove_report(folder)
 

@@ -9,14 +9,12 @@ from cosim._run import Progress
 from cosim.capacitors._registry import SEES_THE_FUTURE
 from cosim.results._comparison import (
     COMPARISON_FORMAT_VERSION,
-    COMPARISON_SUMMARY,
-    COMPARISON_TABLE,
     MEASURES,
     is_sound,
     run_name,
     table_bytes,
 )
-from cosim.results._folder import read_summary, replace_file
+from cosim.results._folder import COMPARISON_SUMMARY, COMPARISON_TABLE, read_summary, replace_file
 from cosim.results._result import Result
 from cosim.study._plan import Plan
 

@@ -1,0 +1,36 @@
+"""Keeping BLAS and torch to one thread during a run.
+
+The matrices are small, so more threads only spin, take cores from other runs, and make the last
+digits depend on the machine.
+"""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from threadpoolctl import threadpool_limits
+
+_lock = threading.Lock()
+_undo = ExitStack()
+_users = 0
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Limit the libraries that are loaded. The limits end when the last run in the process does."""
+    global _users
+    with _lock:
+        _users += 1
+        torch = sys.modules.get("torch")
+        if torch and hasattr(torch, "set_num_threads"):
+            _undo.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)
+        _undo.enter_context(threadpool_limits(1))
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _undo.close()

@@ -1,0 +1,182 @@
+"""Measure cosim against OpenDSS itself, side by side, as medians. Run it on an idle machine.
+
+PARTS are any of: loops, socp, jobs, scale, year. The default is all but year.
+"""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import click
+import cvxpy as cp
+from _reference_loops import ReferenceLoops
+from clarabel import DefaultSettings, DefaultSolver
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+from scipy import sparse
+
+import cosim
+from cosim._assembly import assemble
+from cosim._inputs import read_inputs
+from cosim._threads import one_thread
+from cosim.cli._screen import say, show_table
+
+LARGE = {"add_pv": 100, "regulators": "locked", "capacitors": "fixed"}
+# Inverters, capacitors, and the target in plain loops.
+CASES = [
+    ("lindistflow", "fixed", 1.5),
+    ("corrected", "fixed", 2.5),
+    ("lindistflow", "dqn", 4),
+    ("lindistflow", "dqn-paper", 4),
+]
+
+
+@click.command(help=__doc__)
+@click.argument("parts", nargs=-1, type=click.Choice(["loops", "socp", "jobs", "scale", "year"]))
+@click.option("--large-feeder", metavar="FILE", help="The IEEE 8500-node feeder's Master.dss.")
+@click.option("--repeats", default=5, help="Rounds to take the median of (5).")
+@click.option("--slots", default=2880, help="Slots in a round on ieee123 (2880).")
+def main(parts: tuple[str, ...], large_feeder: str | None, repeats: int, slots: int) -> None:
+    say(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    parts = parts or ("loops", "socp", "jobs", "scale")
+    with tempfile.TemporaryDirectory() as scratch, one_thread():
+        out = Path(scratch, "out")
+        if "loops" in parts:
+            cases = [({"inverters": i, "capacitors": c}, target) for i, c, target in CASES]
+            loops("ieee123", cases, slots, repeats, out)
+            if large_feeder:
+                loops(large_feeder, [(LARGE, 2.5)], slots // 10, repeats, out)
+        if "socp" in parts:
+            socp(slots // 20)
+        if "jobs" in parts:
+            jobs(Path(scratch, "study"))
+        if "scale" in parts:
+            scale(large_feeder, repeats, out)
+        if "year" in parts:
+            seconds, megabytes = command(
+                "run", "ieee123", "--slots", 525_600, "--out", out, "--force"
+            )
+            say(f"A year of minutes on ieee123: {seconds:.0f} s, {megabytes:.0f} MB")
+
+
+def loops(
+    feeder: str, cases: list[tuple[dict[str, Any], float]], slots: int, repeats: int, out: Path
+) -> None:
+    def ours(options: dict[str, Any]) -> float:
+        result = cosim.run(feeder, slots=slots, out=out, force=True, **options)
+        return float(result.summary["loop_seconds"]) / slots
+
+    ours(cases[0][0])
+    reference = ReferenceLoops(cosim.load_result(out), slots)
+    contenders: dict[tuple[str, object], Callable[[], float]] = {
+        ("Plain loop", ""): reference.plain,
+        ("Engine limit", ""): reference.engine_limit,
+        ("Textbook loop", ""): partial(reference.textbook, max(slots // 30, 1)),
+    }
+    for options, target in cases:
+        name = f"cosim, {options.get('inverters', 'lindistflow')}, {options['capacitors']}"
+        contenders[name, target] = partial(ours, options)
+    times = defaultdict(list)
+    for _ in range(repeats):
+        for key, measure in contenders.items():
+            times[key].append(measure())
+    plain = median(times["Plain loop", ""])
+    rows = [
+        (name, f"{median(found) * 1e6:,.0f}", f"{median(found) / plain:.2f}", target)
+        for (name, target), found in times.items()
+    ]
+    show_table([feeder, "µs a slot", "Plain loops", "Target"], rows)
+
+
+def socp(slots: int) -> None:
+    """Time whole slots across a day, and Clarabel alone on each slot's last cone program."""
+    rows = []
+    for feeder in ("sce47", "ieee123"):
+        scenario = cosim.load_scenario(
+            feeder,
+            inverters="socp",
+            capacitors="random",
+            slots=slots,
+            slot_minutes=10,
+            interval_slots=1,
+        )
+        whole, bare = [], []
+        with assemble(read_inputs(scenario)) as parts:
+            controller: Any = parts.simulation.inverters.controller
+            start = time.perf_counter()
+            for _ in parts.simulation.intervals(parts.policy):
+                whole.append(time.perf_counter() - start)
+                bare.append(bare_solve(controller.cones.problem))
+                start = time.perf_counter()
+        mean = sum(whole[1:]) / sum(bare[1:])  # The first slot also compiles the program.
+        times = (f"{median(found) * 1e3:.1f}" for found in (whole, bare))
+        rows.append((feeder, *times, f"{median(whole) / median(bare):.2f}", f"{mean:.2f}", 4))
+    show_table(["socp", "Slot, ms", "Clarabel, ms", "Ratio", "Ratio of means", "Target"], rows)
+
+
+def bare_solve(problem: Any) -> float:
+    data = problem.get_problem_data(cp.CLARABEL)[0]
+    quadratic, cones = sparse.triu(data["P"]).tocsc(), dims_to_solver_cones(data["dims"])
+    settings = DefaultSettings()
+    settings.verbose = False
+    start = time.perf_counter()
+    DefaultSolver(quadratic, data["c"], data["A"], data["b"], cones, settings).solve()
+    return time.perf_counter() - start
+
+
+def jobs(out: Path) -> None:
+    study = ("compare", "ieee123", "--capacitors", "dqn,greedy,random", "--seeds", "0,1,2,3")
+    one, two = (command(*study, "--jobs", n, "--out", out, "--force")[0] for n in (1, 2))
+    say(f"A study: {one:.0f} s with --jobs 1, {two:.0f} s with 2: {one / two:.2f} (target 1.6)")
+
+
+def scale(large_feeder: str | None, repeats: int, out: Path) -> None:
+    say(f"cosim --help: {median(command('--help')[0] for _ in range(repeats)):.2f} s (target 0.3)")
+    for policy in ("fixed", "dqn"):
+        found = []
+        for slots in (10_080, 100_800):
+            words = ("--capacitors", policy, "--slots", slots, "--out", out, "--force")
+            seconds, megabytes = command("run", "ieee123", *words)
+            in_loop = json.loads((out / "summary.json").read_text())["loop_seconds"]
+            found.append((seconds, in_loop, megabytes))
+        whole, loop, memory = (long / short for short, long in zip(*found, strict=True))
+        say(
+            f"Ten weeks over one, {policy}: time {whole:.1f}, in the loop {loop:.1f} (target 11), "
+            f"memory {memory:.2f} (target 1.2) from {found[0][2]:.0f} MB"
+        )
+    if large_feeder:
+        options = [f"--{key.replace('_', '-')}={value}" for key, value in LARGE.items()]
+        large = ("run", large_feeder, *options, "--out", out, "--force")
+        say(
+            f"{large_feeder}: start-up and one slot {command(*large, '--slots', 1)[0]:.1f} s "
+            f"(target 10), a day in {command(*large)[1]:.0f} MB (target 1,500)"
+        )
+
+
+# A child inherits its parent's peak memory, so a small process starts it and reports.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def command(*words: object) -> tuple[float, float]:
+    """Run cosim, and return its seconds and its peak megabytes. This needs Linux or macOS."""
+    line = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "cosim", *map(str, words)]
+    seconds, peak = map(float, subprocess.check_output(line).split())
+    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+if __name__ == "__main__":
+    main()

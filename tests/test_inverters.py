@@ -1,0 +1,291 @@
+"""The inverter controllers against CVXPY, a direct search on OpenDSS, and InvControl."""
+
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from feeders import (
+    BANKS,
+    LINE,
+    PLANT,
+    REGULATOR,
+    SMALL,
+    plain_opendss,
+    row,
+    solve,
+    voltages,
+    write_feeder,
+    write_series,
+)
+from scipy.optimize import least_squares
+
+import cosim
+from cosim.models._least_squares import BoxLeastSquares
+
+MIDDAY = {"start_slot": 690}
+
+
+def random_slots(tmp_path, count, loads):
+    rng = np.random.default_rng(1)
+    load = rng.uniform(0, 1, (count, 1)) * rng.uniform(0.3, 1, (count, loads))
+    load_columns = {f"c{i}": column for i, column in enumerate(load.T)}
+    pv_columns = {f"c{i}": column for i, column in enumerate(rng.uniform(0, 1, (5, count)))}
+    return load, {
+        "load_profile": write_series(tmp_path / "load.csv", **load_columns),
+        "pv_profile": write_series(tmp_path / "pv.csv", **pv_columns),
+    }
+
+
+def test_the_qp_matches_a_cvxpy_statement_of_the_papers_problem(run, tmp_path):
+    """One phase of the balanced SCE 47, in flows and squared voltages, on a 1 MVA base."""
+    dss = plain_opendss(Path(__file__).parents[1] / "dss_models" / "sce47" / "master.dss")
+    lines = [
+        (int(each.Bus1()) - 1, int(each.Bus2()) - 1, each.R1() / 12.35**2, each.X1() / 12.35**2)
+        for each in dss.Lines
+    ]
+    parent, child, r, x = map(np.array, zip(*lines, strict=True))
+    loads = [(int(dss.CktElement.BusNames()[0]) - 1, each.kW() / 1e3) for each in dss.Loads]
+    load, profiles = random_slots(tmp_path, 25, len(loads))
+    result = run("sce47", capacitors="random", interval_slots=1, **profiles)
+    at = np.eye(47)
+    for slot in range(25):
+        plants = result.inverters[result.inverters["slot"] == slot]
+        placed = at[[int(name[3:]) - 1 for name in plants["inverter"]]].T
+        drawn = sum(
+            at[bus] * mw * share for (bus, mw), share in zip(loads, load[slot], strict=True)
+        )
+        banks = at[[2, 36, 46]].T @ (row(result.capacitors, slot).to_numpy() * [1.2, 1.8, 1.8])
+        limit = np.array([1.5, 0.4, 1.5, 1.0, 2.0]) * (1.08**2 - 1) ** 0.5
+        v, p_flow, q_flow, q = cp.Variable(47), cp.Variable(46), cp.Variable(46), cp.Variable(5)
+        leaving = (at[parent] - at[child]).T[1:]
+        problem = cp.Problem(
+            cp.Minimize(1e4 * cp.sum_squares(v[1:] - 1)),
+            [
+                leaving @ p_flow == (placed @ plants["p_kw"].to_numpy() / 1e3 - drawn)[1:],
+                leaving @ q_flow == (placed @ q + banks - 0.75 * drawn)[1:],
+                v[child] == v[parent] - 2 * (cp.multiply(r, p_flow) + cp.multiply(x, q_flow)),
+                v[0] == 1,
+                cp.abs(q) <= limit,
+            ],
+        )
+        problem.solve(solver=cp.CLARABEL, tol_gap_rel=1e-10, tol_gap_abs=1e-12)
+        assert result.slots["cost_model"][slot] == pytest.approx(3e-4 * problem.value, rel=1e-6)
+        assert (plants["q_setpoint_kvar"].abs() <= plants["q_limit_kvar"]).all()
+        assert plants["q_limit_kvar"].to_numpy() == pytest.approx(1e3 * limit, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_qp_solver_on_singular_and_pinned_problems_singly_and_in_a_batch(seed):
+    rng = np.random.default_rng(seed)
+    a = rng.normal(size=(30, 1)) + 10.0**-seed * rng.normal(size=(30, 8))
+    a[:, 1], a[:, 2] = a[:, 0], 0
+    residuals = rng.normal(size=30) + 0.3 * rng.normal(size=(25, 30))
+    upper = rng.uniform(0, 0.3, (25, 8)) * (rng.random((25, 8)) > 0.1)
+    qp = BoxLeastSquares(a)
+    batch = qp.solve_many(residuals, -upper, upper)
+    for residual, limit, found in zip(residuals, upper, batch, strict=True):
+        free = cp.Variable(8)
+        best = cp.Problem(cp.Minimize(cp.sum_squares(a @ free + residual)), [cp.abs(free) <= limit])
+        best.solve(solver=cp.CLARABEL)
+        for x in (found, qp.solve(residual, -limit, limit)):
+            assert (np.abs(x) <= limit).all()
+            assert np.sum((a @ x + residual) ** 2) == pytest.approx(best.value, rel=1e-7)
+
+
+def direct_search(result, slot):
+    """Return the least AC cost that a search over the setpoints finds, with OpenDSS as function."""
+    dss = plain_opendss(cosim.export_dss(result.folder, slot))
+    plants = result.inverters[result.inverters["slot"] == slot]
+    limit = plants["q_limit_kvar"].to_numpy()
+
+    def deviation(share):
+        for name, kvar in zip(plants["inverter"], share * limit, strict=True):
+            dss(f"edit pvsystem.{name} kvar={kvar}")
+        solve(dss)
+        return voltages(dss, result.nodes["node"]) ** 2 - 1
+
+    def slopes(share):
+        here = deviation(share)
+        steps = np.where(share > 0, -1e-2, 1e-2)
+        return np.column_stack([(deviation(share + s) - here) / s.sum() for s in np.diag(steps)])
+
+    return 2 * least_squares(deviation, 0 * limit, slopes, (-1, 1), ftol=1e-5, gtol=None).cost
+
+
+@pytest.mark.parametrize(
+    ("feeder", "state"), [("sce47", "010"), ("sce47", "111"), ("ieee123", "11100001")]
+)
+def test_socp_and_corrected_are_right_and_near_the_best_under_ac(run, measured, feeder, state):
+    options = {"fixed_state": state, "slots": 12, "slot_minutes": 120, **measured}
+    results = {
+        name: run(feeder, inverters=name, **options)
+        for name in ("socp", "corrected", "lindistflow")
+    }
+    assert results["socp"].summary["error_max_pu"] < (1e-5 if feeder == "sce47" else 5e-4)
+    assert results["corrected"].summary["error_max_pu"] < 1e-4
+    best = {slot: direct_search(results["lindistflow"], slot) for slot in (1, 6, 10)}
+    for name in ("socp", "corrected"):
+        assert results[name].summary["status_counts"] == {"ok": 12}
+        assert results[name].summary["cost_ac"] <= results["lindistflow"].summary["cost_ac"] * (
+            1 + 1e-6
+        )
+        for slot, cost in best.items():
+            assert results[name].slots["cost_ac"][slot] == pytest.approx(cost, rel=0.01)
+
+
+def test_the_relaxation_is_exact_at_the_papers_sizes_and_flagged_at_the_published_ones(
+    run, tmp_path
+):
+    profiles = {
+        "load_profile": write_series(tmp_path / "load.csv", all=[0.2, 0.3, 0.35]),
+        "pv_profile": write_series(tmp_path / "pv.csv", sun=[0, 0.5, 0.9]),
+    }
+    exact = run("sce47-paper", inverters="socp-relaxed", **profiles)
+    assert exact.slots["relaxation_gap"].max(skipna=False) < 1e-7
+    assert exact.summary["error_max_pu"] < 1e-6
+    assert not any("inexact" in warning for warning in exact.summary["warnings"])
+
+    inexact = run("sce47", inverters="socp-relaxed", fixed_state="111", **profiles)
+    assert inexact.slots["relaxation_gap"].min() > 1e-2
+    assert inexact.summary["inexact_slots"] == 3
+    assert any("inexact" in warning for warning in inexact.summary["warnings"])
+    repaired = run("sce47", inverters="socp", fixed_state="111", **profiles)
+    assert repaired.summary["error_max_pu"] < 1e-5
+    assert inexact.summary["cost_model"] < repaired.summary["cost_ac"] < inexact.summary["cost_ac"]
+
+
+@pytest.mark.parametrize(
+    "master", ["13Bus/IEEE13Nodeckt.dss", "34Bus/ieee34Mod1.dss", "123Bus/IEEE123Master.dss"]
+)
+def test_the_cones_take_unbalanced_feeders_with_regulators(run, reference, measured, master):
+    options = {"add_pv": 5, "slots": 6, "slot_minutes": 240, **measured}
+    socp, relaxed, linear = (
+        run(reference / "feeders" / master, inverters=name, regulators=mode, **options)
+        for name, mode in (
+            ("socp", "locked"),
+            ("socp-relaxed", "native"),
+            ("lindistflow", "locked"),
+        )
+    )
+    assert socp.summary["status_counts"] == relaxed.summary["status_counts"] == {"ok": 6}
+    assert socp.summary["error_max_pu"] < 5e-4
+    assert socp.summary["cost_ac"] <= linear.summary["cost_ac"] * (1 + 1e-6)
+    assert relaxed.slots["relaxation_gap"].notna().all()
+
+
+@pytest.mark.parametrize(
+    "inverters", ["lindistflow", "corrected", "socp", "socp-relaxed", "voltvar", "off"]
+)
+def test_every_controller_runs_a_feeder_with_no_inverters(run, tmp_path, inverters):
+    result = run(write_feeder(tmp_path, SMALL), inverters=inverters, slots=3)
+    assert result.summary["status_counts"] == {"ok": 3}
+    assert result.inverters.empty
+    assert result.summary["error_max_pu"] < 0.005
+
+
+@pytest.mark.parametrize(
+    ("extra", "named"),
+    [
+        (f"new line.tie bus1=src bus2=b2 length=8 {LINE}", r"line\.(tie|b) closes a loop"),
+        ("new vsource.other bus1=b2 basekv=12.47", "vsource.other is a second source"),
+        (f"new line.n bus1=b2.1.0 bus2=e.1.4 phases=2 {LINE}", "line.n has a neutral"),
+    ],
+)
+def test_the_socp_refuses_a_feeder_outside_its_formulation(cli, tmp_path, extra, named):
+    master = write_feeder(tmp_path, SMALL, PLANT, extra)
+    with pytest.raises(cosim.InputError, match=f"{named}.*--inverters corrected"):
+        cosim.run(master, inverters="socp", out="o")
+    assert not Path("o").exists()
+
+
+@pytest.mark.parametrize("curve", [{}, {"v_pu": [0.97, 1.0, 1.01], "q_share": [0.3, 0, -0.4]}])
+@pytest.mark.parametrize("level", [0.1, 1.3])
+def test_voltvar_agrees_with_invcontrol(run, tmp_path, curve, level):
+    plants = (
+        "edit vsource.source pu=1.025\n"
+        "new pvsystem.a bus1=b2 kv=12.47 pmpp=1500 kva=2000 irradiance=0.7\n"
+        "new pvsystem.b bus1=b3.2 phases=1 kv=7.2 pmpp=300 kva=400 irradiance=0.7\n"
+        "new pvsystem.c bus1=b4 kv=12.47 pmpp=300 kva=400 irradiance=0.7 kvarmax=20 kvarmaxabs=20\n"
+    )
+    master = write_feeder(tmp_path, SMALL, REGULATOR, "edit regcontrol.reg enabled=no\n", plants)
+    result = run(
+        master,
+        inverters="voltvar",
+        voltvar=curve,
+        load_profile=write_series(tmp_path / "load.csv", all=[level] * 2),
+        pv_profile=write_series(tmp_path / "pv.csv", sun=[0.7] * 2),
+    )
+    x, y = curve.get("v_pu", [0.92, 0.98, 1.02, 1.08]), curve.get("q_share", [0.44, 0, 0, -0.44])
+    dss = plain_opendss(master)
+    dss(f"new xycurve.vv npts={len(x) + 2} xarray={[0.5, *x, 1.5]} yarray={[y[0], *y, y[-1]]}")
+    # InvControl's curve is in shares of kvarmax, so the plant with a lower one is held instead.
+    dss(f"edit pvsystem.c kvar={result.inverters['q_kvar'][2]}")
+    dss(
+        "new invcontrol.vv derlist=[pvsystem.a pvsystem.b] mode=voltvar vvc_curve1=vv "
+        "refreactivepower=varmax deltaq_factor=0.1 varchangetolerance=1e-5 "
+        "voltagechangetolerance=1e-6"
+    )
+    dss(f"set loadmult={level} maxcontroliter=1000")
+    solve(dss)
+    theirs = np.array([plant.kvar() for plant in dss.PVsystems])
+    ours = result.inverters["q_kvar"][:3].to_numpy()
+    assert np.abs(ours[:2] / [2000, 400]).max() > 0.03
+    assert np.abs((ours - theirs) / [2000, 400, 400]).max() < 0.001
+    assert abs(ours[2]) <= 20.001
+
+
+def test_voltvar_is_on_its_curve_at_the_taps_that_the_slot_ended_with(run, tmp_path):
+    master = write_feeder(tmp_path, SMALL, REGULATOR)
+    result = run(
+        master,
+        inverters="voltvar",
+        voltvar={"v_pu": [0.95, 1.05], "q_share": [0.3, -0.3]},
+        plants=[{"bus": "b4", "kw": 200}],
+        load_profile=write_series(tmp_path / "load.csv", all=[0.1, 1.0, 0.1]),
+    )
+    assert result.regulators["reg"].nunique() > 1
+    terminal = result.voltages_ac[["b4.1", "b4.2", "b4.3"]].mean(axis=1)
+    assert result.inverters["q_kvar"].to_numpy() == pytest.approx(216 * 6 * (1 - terminal), abs=0.1)
+
+
+def test_off_gives_no_vars_and_records_lindistflow(run):
+    result = run("sce47", inverters="off", slots=5, **MIDDAY)
+    assert (result.inverters["q_setpoint_kvar"] == 0).all()
+    assert result.summary["model"] == "lindistflow"
+    assert 1e-5 < result.summary["error_max_pu"] < 0.006
+
+
+class Unreliable:
+    def decide(self, slot):
+        if slot.index == 1:
+            raise cosim.SolverError("no answer")
+        return {2: slot.q_max_kvar * np.nan, 3: slot.q_max_kvar * 2}.get(slot.index, 0 * slot.pv_kw)
+
+
+def test_a_failed_solve_gets_lindistflows_setpoints_and_is_counted(run):
+    result, linear = run("sce47", inverters=Unreliable(), slots=5), run("sce47", slots=5)
+    assert result.slots["status"].tolist() == [
+        "ok",
+        "solver_failed",
+        "solver_failed",
+        "clipped",
+        "ok",
+    ]
+    assert result.summary["status_counts"]["solver_failed"] == 2
+    assert any("2 of 5" in warning for warning in result.summary["warnings"])
+    table, failed = result.inverters, result.inverters["slot"].isin([1, 2])
+    assert (
+        table["q_setpoint_kvar"][failed].tolist()
+        == linear.inverters["q_setpoint_kvar"][failed].tolist()
+    )
+    assert (table["q_setpoint_kvar"].abs() <= table["q_limit_kvar"]).all()
+
+
+def test_a_controller_with_the_wrong_number_of_setpoints_stops_the_run(run, tmp_path):
+    class Short:
+        def decide(self, slot):
+            return [0.0, 0.0]
+
+    with pytest.raises(cosim.RunError, match="each of the 1 inverters"):
+        run(write_feeder(tmp_path, SMALL, BANKS, PLANT), inverters=Short(), slots=2)
