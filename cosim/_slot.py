@@ -47,14 +47,14 @@ class Measurement:
 
     slot: Slot
     """The slot that was given or, if the feeder's own controls changed it, a new one."""
+    status: str
     v_pu: Floats
-    p_kw: Floats
-    q_kvar: Floats
-    load_kw: float
+    pv_kva: Complexes
+    """What each plant delivered into the grid."""
+    generated_kw: float
     losses_kw: float
     source_kw: float
     source_kvar: float
-    status: str
 
 
 @dataclass(frozen=True, eq=False)

@@ -95,10 +95,10 @@ class DqnSettings(_Settings):
     """The model-informed learner. One set of defaults serves every feeder."""
 
     hidden_units: tuple[_Count, ...] = (32, 32)
-    candidates: Annotated[int, Field(ge=8, le=256)] = 16
+    candidates: Annotated[int, Field(ge=8, le=256)] = 12
     """Bank states that are scored in each interval."""
     replay_size: _Count = 2000
-    batch_size: _Count = 32
+    batch_size: _Count = 16
     target_update_intervals: _Count = 20
     gamma: Annotated[float, Field(ge=0, lt=1)] = 0.97
     learning_rate: _Positive = 0.002

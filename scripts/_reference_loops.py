@@ -51,8 +51,8 @@ class ReferenceLoops:
             dss = engine.dss
             for i, name in enumerate(self._feeder.loads.names):
                 dss(f"new loadshape.held{i} npts={len(self._slots)} minterval=1 useactual=yes")
-                dss.LoadShape.PMult(kw[i])
-                dss.LoadShape.QMult(kvar[i])
+                dss.LoadShape.PMult(kw[i].copy())
+                dss.LoadShape.QMult(kvar[i].copy())
                 dss(f"edit load.{name} yearly=held{i} kw={kw[i, 0]} kvar={kvar[i, 0]}")
             dss("set mode=yearly stepsize=1m number=1 controlmode=off")
             start = time.perf_counter()

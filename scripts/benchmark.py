@@ -80,7 +80,7 @@ def loops(
     contenders: dict[tuple[str, object], Callable[[], float]] = {
         ("Plain loop", ""): reference.plain,
         ("Engine limit", ""): reference.engine_limit,
-        ("Textbook loop", ""): partial(reference.textbook, max(slots // 30, 1)),
+        ("Textbook loop", ""): partial(reference.textbook, max(slots // 100, 1)),
     }
     for options, target in cases:
         name = f"cosim, {options.get('inverters', 'lindistflow')}, {options['capacitors']}"

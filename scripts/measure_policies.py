@@ -31,7 +31,8 @@ def main(feeders: tuple[str, ...], seeds: str, out: Path, **options: Any) -> Non
         switch_cost = 0.0
         for case in ("free", "priced"):
             folder = out / f"{Path(feeder).stem}-{case}"
-            shared = dict(options, switch_cost=switch_cost, voltages_every=100, force=True)
+            shared = options.copy()
+            shared.update(switch_cost=switch_cost, voltages_every=100, force=True)
             # On measured profiles the seed changes nothing for the others, so they run once.
             studies = [
                 cosim.compare(feeder, capacitors=UNSEEDED, out=folder / "baselines", **shared),

@@ -41,24 +41,27 @@ class Candidates:
             means += weights * (values.mean(axis=0) - means)
             means[0] = values[-1]
 
-    def renew(self, current: Ints, slots: int) -> None:
-        """Search for better states on the short memory and on one longer one."""
-        if self._complete:
-            return
-        self._last_useful[self.costs.argmin(axis=1)] = self.seen
-        self._last_useful[self.index(current)] = self.seen
-        for memory in (1, 2 + self.seen % (len(MEMORIES) - 2)):
-            # A saving that has lasted some time is taken to last about as long again.
-            price = self._switch_cost / (slots * min(4 * MEMORIES[memory], 100))
-            total = self.costs[memory] / slots + price * operations(self.states, current)
-            found = self._search(
-                self._mean_rows[memory], self.states[total.argmin()], current, price
-            )
-            if not (self.states == found).all(axis=1).any():
-                self._admit(found, slots)
-            self._last_useful[self.index(found)] = self.seen + 1
+    def renew(self, current: Ints, slots: int) -> bool:
+        """Search for a better state on one memory, and return whether it joined the pool.
 
-    def index(self, state: Ints) -> int:
+        Every other search is on the last interval, and the longer memories take turns between.
+        """
+        if self._complete:
+            return False
+        self._last_useful[self.costs.argmin(axis=1)] = self.seen
+        self._last_useful[self._index(current)] = self.seen
+        memory = 1 if self.seen % 2 else 2 + self.seen // 2 % (len(MEMORIES) - 2)
+        # A saving that has lasted some time is taken to last a few times as long again.
+        price = self._switch_cost / (slots * min(4 * MEMORIES[memory], 100))
+        total = self.costs[memory] / slots + price * operations(self.states, current)
+        found = self._search(self._mean_rows[memory], self.states[total.argmin()], current, price)
+        is_new = bool(operations(self.states, found).all())
+        if is_new:
+            self._admit(found, slots)
+        self._last_useful[self._index(found)] = self.seen + 1
+        return is_new
+
+    def _index(self, state: Ints) -> int:
         return int(operations(self.states, state).argmin())
 
     def get_state(self) -> dict[str, Any]:

@@ -44,10 +44,11 @@ _WEIGHT_DECAY = 0.1
 
 def _value(weights: list[torch.Tensor], features: torch.Tensor) -> torch.Tensor:
     """Return W for each candidate. Its features are its terms, and then the switching cost."""
-    x = features.log1p()
+    x = features.log1p().flatten(end_dim=-2)
     for layer in range(0, len(weights), 2):
-        x = (x.relu() if layer else x) @ weights[layer] + weights[layer + 1]
-    return (softplus(x + _PRIOR) * features[..., :_TERMS]).sum(dim=-1)
+        x = torch.addmm(weights[layer + 1], x.relu_() if layer else x, weights[layer])
+    terms = features[..., :_TERMS]
+    return (softplus(x + _PRIOR).view_as(terms) * terms).sum(dim=-1)
 
 
 @dataclass(frozen=True)
@@ -82,10 +83,9 @@ class Dqn(Learner):
         self._state: _State | None = None
 
     def decide(self, observation: Observation) -> Ints:
-        if not self._pool.seen:
+        state, states = self._state, self._pool.states
+        if state is None:
             return observation.bank_steps
-        self._state = state = self._describe()
-        states = self._pool.states
         w = _value(self.weights, torch.from_numpy(state.features)).numpy()
         # The small extra price keeps the banks still on a tie.
         q = (self._switch_cost / state.scale + 1e-9) * operations(
@@ -99,13 +99,15 @@ class Dqn(Learner):
             return
         results, settings = interval.slots, self._settings
         self._pool.record(self._model.rows(results, np.array([each.v_ac_pu for each in results])))
-        if self._state is not None and not self.frozen:
-            self._remember(self._state, self._describe())
+        before, self._state = self._state, self._describe()
+        if before is not None and not self.frozen:
+            self._remember(before, self._state)
             self._descend(
                 self.replay.sample(self.rng("replay", interval.index), settings.batch_size)
             )
             self.count_update(settings.target_update_intervals)
-        self._pool.renew(results[-1].slot.bank_steps, len(results))
+        if self._pool.renew(results[-1].slot.bank_steps, len(results)):
+            self._state = self._describe()
 
     def get_state(self) -> dict[str, Any]:
         own = {"moments": as_arrays(self._moments), "candidates": self._pool.get_state()}
@@ -115,6 +117,7 @@ class Dqn(Learner):
         super().set_state(state)
         self._moments = as_tensors(state["moments"])
         self._pool.set_state(state["candidates"])
+        self._state = self._describe() if self._pool.seen else None
 
     def _describe(self) -> _State:
         """Return the state now.

@@ -8,7 +8,8 @@ from cosim.scenario import Scenario
 class BuiltInController:
     """Holds the models. Its only memory is where the AC model starts, which a checkpoint drops."""
 
-    ac_tolerance_pu = 1e-5
+    ac_tolerance_pu = 5e-5
+    """The last pass's move. The error that it leaves is about a tenth of that."""
 
     def __init__(self, models: LinearModels, scenario: Scenario) -> None:
         self.models = models

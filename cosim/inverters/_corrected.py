@@ -8,7 +8,7 @@ from cosim.inverters._base import BuiltInController
 from cosim.inverters._protocol import Setpoints
 
 _MAX_ROUNDS = 12
-_WORTHWHILE = 1e-4
+_WORTHWHILE = 1e-3
 """The share of the cost that another round must promise to save."""
 
 

@@ -17,7 +17,7 @@ from cosim._slot import Slot
 from cosim.models._fixed_point import fixed_point
 from cosim.models._lindistflow import LinearModels
 
-_TOLERANCE_PU = 1e-5
+_TOLERANCE_PU = 1e-6
 _LARGEST_JUMP_PU = 2e-3
 """How far the voltages may keep swinging where a load sits on the edge of its band."""
 
@@ -32,7 +32,8 @@ class AcModel:
         circuit = self.grid.circuit
         self._accepted_pu = _LARGEST_JUMP_PU if circuit.has_jumps else tolerance_pu
         # Neutrals and dead nodes have no base, and only follow the others.
-        self._scale = np.where(circuit.live, circuit.node_base_volts, circuit.node_base_volts.max())
+        bases = np.where(circuit.live, circuit.node_base_volts, circuit.node_base_volts.max())
+        self._scale = np.repeat(bases, 2)
         self._last: Complexes | None = None
 
     def forget(self) -> None:
@@ -73,21 +74,21 @@ class AcModel:
         def step(volts: Complexes) -> Complexes:
             return np.asarray(lu.solve(source + injected(volts) + y_devices @ volts))
 
-        return np.abs(grid.monitored(self._iterate(step, lu.solve(source), accelerate=False)))
+        return np.abs(grid.monitored(self._iterate(step, lu.solve(source), follow=True)))
 
     def _iterate(
-        self, step: Callable[[Complexes], Complexes], start: Complexes, accelerate: bool = True
+        self, step: Callable[[Complexes], Complexes], start: Complexes, follow: bool = False
     ) -> Complexes:
         scale = self._scale
         solved, miss = fixed_point(
-            lambda x: (step(x.view(complex) * scale) / scale).view(float),
-            (start / scale).view(float),
-            self._tolerance_pu,
-            accelerate,
+            lambda x: step((x * scale).view(complex)).view(float) / scale,
+            start.view(float) / scale,
+            _TOLERANCE_PU if follow else self._tolerance_pu,
+            accelerate=not follow,
         )
         if not miss <= self._accepted_pu:
             raise SolverError("The AC model did not converge.")
-        return np.asarray(solved.view(complex) * scale)
+        return np.asarray(solved * scale).view(complex)
 
     def device_amps(self, slot: Slot, q_kvar: Floats, volts: Complexes) -> Complexes:
         """Return the current that the loads, plants and banks inject at each node."""

@@ -47,7 +47,7 @@ class VoltageResponse:
         """Return the multiples of conductance and of susceptance, as two rows."""
         legs, zips = self._legs, self._zip
         u = np.maximum(u, 1e-6)
-        multiple: Floats = u**self._exponents
+        multiple: Floats = np.exp(np.log(u) * self._exponents)
         if len(zips):
             impedance, current, power = self._mix[:, :, zips]
             multiple[:, zips] = impedance + (current + power / u[zips]) / u[zips]

@@ -35,6 +35,7 @@ class Grid:
         """Takes the currents that the legs draw to the currents injected at the nodes."""
         self.siemens_per_kva = 1e3 * legs.share / legs.rated_volts**2
         self.first_inverter = len(feeder.loads.names) + len(feeder.generators.names)
+        self.devices = self.first_inverter + len(feeder.inverters.names)
         self.inverter_legs = np.flatnonzero(legs.device >= self.first_inverter)
         self.base_volts = feeder.nodes.base_kv * 1e3
         self._y = assemble(((e.nodes, e.y) for e in circuit.elements), circuit.ground)

@@ -41,7 +41,7 @@ class BoxLeastSquares:
         gradients, low, high = residuals @ self._a, lower * self._scale, upper * self._scale
         x = np.zeros_like(gradients)
         pending = np.arange(len(x) if x.size else 0)
-        credit = 3 * _SHARING_COST
+        credit = 2 * _SHARING_COST
         while len(pending):
             row, pending = pending[0], pending[1:]
             x[row] = self._one(gradients[row], low[row], high[row])

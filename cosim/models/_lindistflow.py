@@ -21,6 +21,8 @@ from cosim.feeder import Feeder
 from cosim.models._grid import Grid
 from cosim.models._least_squares import BoxLeastSquares
 
+_DENSE_NUMBERS = 80_000
+
 
 class LinDistFlow:
     """The linear model at one set of taps. Its results are squared per-unit voltages."""
@@ -44,29 +46,24 @@ class LinDistFlow:
         self._amps_per_kw, self._amps_per_kvar = amps * conductance, -1j * amps * susceptance
         self._bank_volts = self.w / level**2
         self._constant_amps = circuit.other_amps + grid.y_anchors @ (self.w - self._bank_volts)
-        self._bank_amps: tuple[Ints | None, Complexes] = (None, self._constant_amps)
-
-    def volts(self, slot: Slot) -> Complexes:
-        """Return the first-order change of the node voltages, with no inverter reactive power."""
-        grid = self.grid
-        if self._bank_amps[0] is None or (self._bank_amps[0] != slot._steps).any():
-            drawn = grid.y_shunt(slot._steps) @ self._bank_volts
-            self._bank_amps = (slot._steps, self._constant_amps - drawn)
-        kva = grid.leg_kva(slot)
-        legs = kva.real * self._amps_per_kw + kva.imag * self._amps_per_kvar
-        return np.asarray(self.lu.solve(grid.into_nodes @ legs + self._bank_amps[1]))
+        self._by_steps: dict[bytes, Floats] = {}
+        # A dense product beats the sparse solve on a small feeder, once it has paid for itself.
+        small = len(self._no_load) * grid.devices <= _DENSE_NUMBERS
+        self._dense = small and not grid.feeder.regulators.active
 
     def v_squared(self, slot: Slot, q_kvar: Floats | None = None) -> Floats:
-        result: Floats = self._no_load + self._squared_change(self.volts(slot))
+        grid, result = self.grid, self._without_devices(slot._steps)
+        if self._dense:
+            result = result + slot._drawn_kva.view(float) @ self._per_device
+        else:
+            kva = grid.leg_kva(slot)
+            legs = kva.real * self._amps_per_kw + kva.imag * self._amps_per_kvar
+            result = result + self._squared_change(self.lu.solve(grid.into_nodes @ legs))
         return result if q_kvar is None else result + self.per_kvar @ q_kvar
 
     def volts_per_kvar(self) -> Complexes:
         """Return the change of each node voltage for 1 kvar from each inverter."""
-        grid, legs = self.grid, self.grid.inverter_legs
-        owners = grid.legs.device[legs] - grid.first_inverter
-        shape = (len(grid.legs.device), len(grid.feeder.inverters.names))
-        drawn = sparse.csc_array((-self._amps_per_kvar[legs], (legs, owners)), shape=shape)
-        return self._solve_columns((grid.into_nodes @ drawn).toarray())
+        return self._volts_per_device(-self._amps_per_kvar, self.grid.first_inverter)
 
     @cached_property
     def per_kvar(self) -> Floats:
@@ -86,6 +83,28 @@ class LinDistFlow:
     def qp(self) -> BoxLeastSquares:
         """The setpoint problem: the least squared deviation that the inverters can reach."""
         return BoxLeastSquares(self.per_kvar)
+
+    @cached_property
+    def _per_device(self) -> Floats:
+        """The change of the squared voltages for each device's kW and then its kvar, as rows."""
+        parts = (self._amps_per_kw, self._amps_per_kvar)
+        changes = [self._squared_change(self._volts_per_device(amps, 0)).T for amps in parts]
+        return np.stack(changes, axis=1).reshape(-1, len(self._no_load))
+
+    def _without_devices(self, steps: Ints) -> Floats:
+        key = steps.tobytes()
+        if key not in self._by_steps:
+            if len(self._by_steps) * len(self._no_load) > _DENSE_NUMBERS:
+                self._by_steps.clear()
+            amps = self._constant_amps - self.grid.y_shunt(steps) @ self._bank_volts
+            self._by_steps[key] = self._no_load + self._squared_change(self.lu.solve(amps))
+        return self._by_steps[key]
+
+    def _volts_per_device(self, leg_amps: Complexes, first: int) -> Complexes:
+        """Return, for each device from `first` on, the voltages when its legs draw these amps."""
+        grid, legs = self.grid, np.arange(len(leg_amps))
+        drawn = sparse.csc_array((leg_amps, (legs, grid.legs.device)), (len(legs), grid.devices))
+        return self._solve_columns((grid.into_nodes @ drawn[:, first:]).toarray())
 
     def _solve_columns(self, amps: Complexes) -> Complexes:
         return np.asarray(self.lu.solve(amps)) if amps.size else amps

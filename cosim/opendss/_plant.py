@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from dss import DSSException
 
-from cosim._arrays import Bools, Complexes, Floats, Ints
-from cosim._circuit import OPEN_BAND_PU
+from cosim._arrays import Bools, Floats, Ints
 from cosim._slot import Measurement, Slot
 from cosim.feeder import Feeder
 from cosim.opendss._describe import Switchgear
 from cosim.opendss._engine import Engine
 from cosim.opendss._switching import enable, read_steps, read_taps, write_steps, write_taps
+from cosim.opendss._wiring import Wiring
 
 TOLERANCE = 1e-7
 # Round-off keeps a few ill-conditioned circuits from the usual tolerance.
@@ -47,18 +47,12 @@ class Plant:
         """What was added to the user's script: voltage bases, plants and banks."""
         self.steps, self.taps = gear.steps, gear.taps
         self._engine, self._dss = engine, engine.dss
-        self._indices = indices
+        self._wiring = Wiring(engine.dss, feeder, indices)
         self._self_switching = self_switching
         self._held: set[int] = set()
         self._has_controls = gear.regulators_active or bool(self_switching)
-        self._shaped_generators = [
-            (i, indices["generator"][i])
-            for i, shape in enumerate(feeder.generators._shapes)
-            if shape is not None
-        ]
         # With several solutions, a warm start would let the slots before decide which is found.
         self._always_cold = feeder._circuit.has_jumps
-        self._base_volts = feeder.nodes.base_kv * 1e3
         self._lit: Bools = np.ones(len(feeder.inverters.names), dtype=bool)
         self.restore(self.state())
 
@@ -82,7 +76,7 @@ class Plant:
         rules = self.feeder.inverters._rules
         if (rules.cut_in_kw != rules.cut_out_kw).any():
             # Between its two thresholds an inverter stays as it was, so put it back as it was.
-            self._write_inverters(self._lit * 10.0, np.zeros(len(self._lit)))
+            self._wiring.write_inverters(self._lit * 10.0, np.zeros(len(self._lit)))
             dss.Solution.BuildYMatrix(2, False)
         if self._has_controls:
             dss.Text.Command("set controlmode=static")
@@ -113,11 +107,11 @@ class Plant:
             outcome = self._retry(slot, q_kvar, before, operations_left)
         if outcome == "not_converged" and len(self.feeder._circuit.edge_loads):
             slot = replace(slot, _band_opened=True)
-            self._open_band(True)
+            self._wiring.open_band(True)
             outcome = self._retry(slot, q_kvar, before, operations_left)
         measurement = None if outcome == "not_converged" else self._measure(slot, before, outcome)
         if slot._band_opened:
-            self._open_band(False)
+            self._wiring.open_band(False)
         if measurement is None:
             self.restore(before)
         return measurement
@@ -147,8 +141,8 @@ class Plant:
 
     def _solve(self, slot: Slot, q_kvar: Floats) -> str:
         dss = self._dss
-        self._write_loads(slot)
-        self._write_inverters(slot.irradiance, q_kvar)
+        self._wiring.write_loads(slot)
+        self._wiring.write_inverters(slot.irradiance, q_kvar)
         try:
             if self._cold or self._always_cold:
                 dss.Solution.BuildYMatrix(2, False)
@@ -164,43 +158,6 @@ class Plant:
         outcome = self._solve(slot, q_kvar)
         self._dss.Text.Command("set controlmode=static")
         return outcome == "ok"
-
-    def _open_band(self, opened: bool) -> None:
-        circuit, loads = self.feeder._circuit, self._dss.Loads
-        for load in circuit.edge_loads:
-            leg = np.searchsorted(circuit.legs.device, load)
-            own = circuit.legs.v_min_pu[leg], circuit.legs.v_max_pu[leg]
-            low, high = OPEN_BAND_PU if opened else own
-            loads.Idx(self._indices["load"][load])
-            loads.Vminpu(low)
-            loads.Vmaxpu(high)
-
-    def _write_loads(self, slot: Slot) -> None:
-        # The C functions, without the wrapper's error check after each, are three times as fast.
-        # The check after the solve reports any error that they raised.
-        lib = self._dss.dss_lib
-        select, set_kw, set_kvar = lib.Loads_Set_idx, lib.Loads_Set_kW, lib.Loads_Set_kvar
-        powers = zip(
-            self._indices["load"], slot.load_kw.tolist(), slot.load_kvar.tolist(), strict=True
-        )
-        for index, kw, kvar in powers:
-            select(index)
-            set_kw(kw)  # This rewrites kvar, so it goes first.
-            set_kvar(kvar)
-        for i, index in self._shaped_generators:
-            lib.Generators_Set_idx(index)
-            lib.Generators_Set_kW(slot.generator_kw[i])
-            lib.Generators_Set_kvar(slot.generator_kvar[i])
-
-    def _write_inverters(self, irradiance: Floats, q_kvar: Floats) -> None:
-        lib = self._dss.dss_lib
-        setpoints = zip(
-            self._indices["pvsystem"], irradiance.tolist(), q_kvar.tolist(), strict=True
-        )
-        for index, sun, kvar in setpoints:
-            lib.PVSystems_Set_idx(index)
-            lib.PVSystems_Set_Irradiance(sun)
-            lib.PVSystems_Set_kvar(kvar)
 
     def _hold(self, banks: set[int]) -> None:
         """Keep these banks' controls from acting, and let the others' act."""
@@ -235,42 +192,16 @@ class Plant:
         if self.steps is not before["steps"] or self.taps is not before["taps"]:
             banks, others = np.split(self.steps, [self.gear.controlled])
             slot = replace(slot, bank_steps=banks, other_bank_steps=others, taps=self.taps)
-        dss, lib, circuit = self._dss, self._dss.dss_lib, self.feeder._circuit
-        volts = self._node_volts()
-        across = volts[circuit.monitored_plus] - volts[circuit.monitored_minus]
-        pv = self._delivered(lib.PVSystems_Set_idx, self._indices["pvsystem"])
-        generated_kw = pv[0].sum()
-        if self.feeder.generators.names:
-            generated_kw += self._delivered(lib.Generators_Set_idx, self._indices["generator"])[
-                0
-            ].sum()
-            generated_kw += self._delivered(lib.Storages_Set_idx, self._indices["storage"])[0].sum()
-        source_kw, source_kvar = (-power for power in dss.Circuit.TotalPower())
-        losses_kw = dss.Circuit.Losses()[0] / 1e3
-        self._lit = pv[0] > 1e-6
+        pv_kva = self._wiring.inverter_kva()
+        self._lit = pv_kva.real > 1e-6
+        drawn_kw, drawn_kvar = self._dss.Circuit.TotalPower()
         return Measurement(
             slot=slot,
-            v_pu=np.abs(across) / self._base_volts,
-            p_kw=pv[0],
-            q_kvar=pv[1],
-            load_kw=source_kw + generated_kw - losses_kw,
-            losses_kw=losses_kw,
-            source_kw=source_kw,
-            source_kvar=source_kvar,
             status="load_band_opened" if slot._band_opened else status,
+            v_pu=self._wiring.v_pu(),
+            pv_kva=pv_kva,
+            generated_kw=self._wiring.generated_kw(),
+            losses_kw=self._dss.Circuit.Losses()[0] / 1e3,
+            source_kw=-drawn_kw,
+            source_kvar=-drawn_kvar,
         )
-
-    def _node_volts(self) -> Complexes:
-        """Return the node voltages, ground last. The engine's own vector has ground first."""
-        size = 16 * (self.feeder._circuit.ground + 1)
-        volts = np.frombuffer(self._dss.dss_ffi.buffer(self._dss.YMatrix.VVector(), size), complex)
-        return np.concatenate([volts[1:], [0]])
-
-    def _delivered(self, select: Any, indices: list[int]) -> Floats:
-        """Return the kW and the kvar that devices put into the grid, as two rows."""
-        total_powers = self._dss.CktElement.TotalPowers
-        drawn = []
-        for index in indices:
-            select(index)
-            drawn.append(total_powers())
-        return -np.array(drawn).reshape(-1, 2).T

@@ -44,13 +44,18 @@ class Batch:
         self.q_setpoint = np.array([result.q_setpoint_kvar for result in results])
         lowest, highest = [s.q_min_kvar for s in slots], [s.q_max_kvar for s in slots]
         self.q_limit = np.where(self.q_setpoint < 0, np.negative(lowest), highest)
-        self.p_kw = stack([ac and ac.p_kw for ac in measured], inverters)
-        self.q_kvar = stack([ac and ac.q_kvar for ac in measured], inverters)
+        self.p_kw = stack([ac and ac.pv_kva.real for ac in measured], inverters)
+        self.q_kvar = stack([ac and ac.pv_kva.imag for ac in measured], inverters)
         self.pv_kw = np.where(self.solved, self.p_kw.sum(axis=1), np.nan)
-        self.requested_load_kw = np.array([slot.load_kw for slot in slots]).sum(axis=1)
-        self.load_kw, self.losses_kw, self.source_kw, self.source_kvar = stack(
-            [ac and (ac.load_kw, ac.losses_kw, ac.source_kw, ac.source_kvar) for ac in measured], 4
+        generated_kw, self.losses_kw, self.source_kw, self.source_kvar = stack(
+            [
+                ac and (ac.generated_kw, ac.losses_kw, ac.source_kw, ac.source_kvar)
+                for ac in measured
+            ],
+            4,
         ).T
+        self.load_kw = self.source_kw + self.pv_kw + generated_kw - self.losses_kw
+        self.requested_load_kw = np.array([slot.load_kw for slot in slots]).sum(axis=1)
 
 
 def _squares(values: Floats) -> Floats:
