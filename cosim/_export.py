@@ -42,10 +42,8 @@ def export_dss(
     with closing(build_plant(inputs.script, scenario)) as plant:
         feeder = plant.feeder
         profiles = Profiles(feeder, scenario, inputs.load, inputs.pv)
-        banks = result.capacitors.iloc[slot, 1:]
-        names = feeder.banks.names + feeder.other_banks.names
         steps = plant.steps.copy()
-        steps[[names.index(str(name)) for name in banks.index]] = banks.to_numpy()
+        steps[feeder._moving_banks] = result.capacitors.iloc[slot, 1:].to_numpy()
         taps = result.regulators.iloc[slot, 1:].to_numpy(dtype=float)
         conditions = Conditions(feeder, profiles, scenario.slot_minutes).slot(slot, steps, taps)
         opened = result.slots["status"][slot] == "load_band_opened"

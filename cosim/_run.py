@@ -13,12 +13,14 @@ from cosim._errors import InputError, RunError
 from cosim._inputs import Inputs, read_inputs
 from cosim._scenario_file import PATH_KEYS
 from cosim._threads import one_thread
+from cosim.capacitors._hindsight import HindsightPolicy
 from cosim.capacitors._registry import SEES_THE_FUTURE
 from cosim.results._folder import (
+    LOCK,
     OUR_FILES,
     SCENARIO,
     check_writable,
-    fresh_folder,
+    default_folder,
     locked,
     read_summary,
 )
@@ -48,18 +50,19 @@ def run(
     Raises `InputError` before anything is written, or `RunError` if the run stops early.
     """
     scenario, objects = scenario_with_objects(feeder, options)
-    folder = result_folder(scenario, out, reuse=force or resume)
+    folder = (
+        Path(out).expanduser() if out is not None else _default_folder(scenario, force or resume)
+    )
     check_writable(folder, force=force, resume=resume)
+    if resume and not (read_summary(folder) or (folder / LOCK).exists()):
+        raise InputError(f"{folder} holds no run to resume.")
     return run_inputs(read_inputs(scenario), folder, force, resume, progress, **objects)
 
 
-def result_folder(scenario: Scenario, out: str | os.PathLike[str] | None, reuse: bool) -> Path:
-    if out is not None:
-        return Path(out).expanduser()
+def _default_folder(scenario: Scenario, reuse: bool) -> Path:
     parts = (Path(scenario.feeder).stem, scenario.inverters, scenario.capacitors)
     name = re.sub(r"[^\w-]+", "_", "-".join(parts).replace(CUSTOM, ""))
-    folder = Path("results", f"{name}-seed{scenario.seed}")
-    return folder if reuse else fresh_folder(folder)
+    return default_folder(f"{name}-seed{scenario.seed}", reuse)
 
 
 def run_inputs(
@@ -149,7 +152,8 @@ def _simulate(
             simulation.set_state(state["simulation"])
         progress(simulation.slot, total)
     agent = policy.agent_file() if hasattr(policy, "agent_file") else None
-    writer.finish("failed" if simulation.stalled else "complete", agent)
+    warnings = policy.warnings if isinstance(policy, HindsightPolicy) else []
+    writer.finish("failed" if simulation.stalled else "complete", agent, warnings)
 
 
 def _description(parts: Assembly, inputs: Inputs) -> dict[str, Any]:

@@ -51,7 +51,7 @@ class Measurement:
     v_pu: Floats
     pv_kva: Complexes
     """What each plant delivered into the grid."""
-    generated_kw: float
+    load_kw: float
     losses_kw: float
     source_kw: float
     source_kvar: float

@@ -22,7 +22,7 @@ from cosim.opendss._build import build_plant
 from cosim.opendss._plant import Plant
 from cosim.opendss._script import read_script
 from cosim.results._csv import header, name_cell, rows
-from cosim.results._folder import fresh_folder, write_new_files
+from cosim.results._folder import default_folder, write_new_files
 from cosim.scenario import Scenario
 
 _MODELS = ("lindistflow", "corrected")
@@ -60,8 +60,8 @@ def validate(
         models = LinearModels(plant.feeder)
         cases = [_case(plant, models, load, sun) for load, sun in product(loads, suns)]
     nodes, levels = pd.concat(cases, ignore_index=True), pd.DataFrame(map(_overview, cases))
-    default = Path("results", f"{Path(scenario.feeder).stem}-validation")
-    folder = Path(out) if out is not None else default if force else fresh_folder(default)
+    name = f"{Path(scenario.feeder).stem}-validation"
+    folder = default_folder(name, reuse=force) if out is None else Path(out)
     files = {"validation.csv": _csv(levels), "validation_nodes.csv": _csv(nodes)}
     write_new_files({folder / name: content for name, content in files.items()}, force)
     return Validation(levels, nodes, folder.absolute(), plant.feeder.warnings)

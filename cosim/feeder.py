@@ -106,6 +106,8 @@ class Feeder:
     _circuit: Circuit
 
     @property
-    def _initial_steps(self) -> Ints:
-        """The state of every bank, `banks` first and then `other_banks`."""
-        return np.concatenate([self.banks.initial_steps, self.other_banks.initial_steps])
+    def _moving_banks(self) -> Ints:
+        """Which of `banks` and then `other_banks` have anything to switch them."""
+        return np.flatnonzero(
+            [True] * len(self.banks.names) + self.other_banks.has_control.tolist()
+        )

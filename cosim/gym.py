@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from cosim._assembly import Assembly, assemble, scenario_with_objects
 from cosim._errors import InputError, RunError
 from cosim._inputs import read_inputs
-from cosim._slot import Interval
+from cosim._slot import Interval, voltage_cost
 from cosim.scenario import Scenario
 
 try:
@@ -27,10 +27,11 @@ _LARGEST_SHARE = 100.0
 class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
     """One step is one interval of the loop that `cosim run` runs, and takes the same options.
 
-    The action is the closed steps of each bank, and the reward is minus the interval's
-    `cost_total`. The observation holds, in order: the last interval's mean power of each load and
-    of each plant, as shares of nameplate; the share of each bank that is closed; whether each
-    bank may still move today; and the sine and cosine of the time of day.
+    The action is the closed steps of each bank. The reward is minus the interval's `cost_total`,
+    with a slot that does not converge costed as if at 0 V. The observation holds, in order: the
+    last interval's mean power of each load and of each plant, as shares of nameplate; the share of
+    each bank that is closed; whether each bank may still move today; and the sine and cosine of
+    the time of day.
 
     An episode is truncated at the last slot, and terminated by ten slots in a row that do not
     converge. The seed of `reset` draws the synthetic profiles; added plants stay where they are.
@@ -84,7 +85,18 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
         self._shares = np.clip(mean_kw / self._nameplate_kw, -_LARGEST_SHARE, _LARGEST_SHARE)
         ended = simulation.finished and not simulation.stalled
         observation = self._observe(self._parts)
-        return observation, -interval.cost_total, simulation.stalled, ended, _info(interval)
+        # Left at no cost, a voltage collapse would be the best thing that an agent could do.
+        failed = sum(result.cost_ac is None for result in interval.slots)
+        collapse = voltage_cost(
+            np.zeros(len(self.feeder.nodes.names)), simulation.scenario.target_pu
+        )
+        return (
+            observation,
+            -interval.cost_total - failed * collapse,
+            simulation.stalled,
+            ended,
+            _info(interval),
+        )
 
     def close(self) -> None:
         self._engine.close()

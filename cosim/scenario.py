@@ -19,7 +19,8 @@ def _split_commas(value: Any) -> Any:
 
 _Names = Annotated[tuple[str, ...], BeforeValidator(_split_commas)]
 _Positive = Annotated[float, Field(gt=0)]
-_Count = Annotated[int, Field(ge=1)]
+_Count = Annotated[int, Field(ge=1, le=1_000_000)]
+_Units = Annotated[int, Field(ge=1, le=4096)]
 _Seed = Annotated[int, Field(ge=0, lt=2**63)]
 _DeviceName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_-]*$")]
 _Values = Literal["multiplier", "kw", "shape"]
@@ -79,7 +80,7 @@ class VoltVarSettings(_Settings):
 class DqnPaperSettings(_Settings):
     """The learner of Yang et al. The defaults are those of its 47-bus experiment."""
 
-    hidden_units: tuple[_Count, ...] = (44, 12)
+    hidden_units: tuple[_Units, ...] = (44, 12)
     groups: _Count | None = None
     """Networks in the hyper network. Default: 1 up to 16 actions, else 4 actions each, to 64."""
     replay_size: _Count = 10
@@ -94,7 +95,7 @@ class DqnPaperSettings(_Settings):
 class DqnSettings(_Settings):
     """The model-informed learner. One set of defaults serves every feeder."""
 
-    hidden_units: tuple[_Count, ...] = (32, 32)
+    hidden_units: tuple[_Units, ...] = (32, 32)
     candidates: Annotated[int, Field(ge=8, le=256)] = 12
     """Bank states that are scored in each interval."""
     replay_size: _Count = 2000

@@ -78,6 +78,12 @@ def test_the_oracle_on_many_states_is_near_brute_force(run, tmp_path):
     assert "linearised" in oracle["searched_on"]
 
 
+def test_a_hindsight_search_says_when_its_model_had_no_solution(run, tmp_path):
+    options = {"load_values": "multiplier", **profiles(tmp_path, [0.3, 40, 0.3])}
+    warnings = run("sce47", capacitors="best-fixed", **options).summary["warnings"]
+    assert any("In 1 slots the model had no solution" in warning for warning in warnings)
+
+
 def test_greedy_takes_the_state_that_was_best_in_the_last_interval(run, small, tmp_path):
     options = profiles(tmp_path, np.repeat([0.1, 0.9, 0.45, 0.2, 0.6, 0.1], 5))
     slots = [run(small, fixed_state=state, **options).slots for state in STATES]

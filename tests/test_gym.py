@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from feeders import SMALL, write_feeder
+from feeders import SMALL, write_feeder, write_series
 
 import cosim
 
@@ -37,3 +37,12 @@ def test_side_by_side_environments_each_give_the_costs_of_a_run(run):
 def test_a_feeder_with_no_banks_is_refused(tmp_path):
     with pytest.raises(cosim.InputError, match="no controlled banks"):
         CapacitorEnv(write_feeder(tmp_path, SMALL))
+
+
+def test_a_voltage_collapse_is_the_worst_reward(tmp_path):
+    load = write_series(tmp_path / "load.csv", all=[1.2, 40])
+    env = CapacitorEnv("sce47", load_profile=load, load_values="multiplier", interval_slots=1)
+    env.reset()
+    heavy, collapsed = (env.step(np.zeros(3, dtype=int)) for _ in range(2))
+    assert collapsed[1] == -138 < heavy[1]
+    assert not collapsed[4]["converged"]

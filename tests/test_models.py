@@ -1,5 +1,7 @@
 """The controllers' models against OpenDSS and against the textbook recursion."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,6 +103,17 @@ KINDS = {
     "wye load, no ground": (
         f"{STEP_DOWN} conns=[delta delta]\nnew load.lv bus1=lv kv=0.48 kw=200 model=2\n"
     ),
+    "wye bank, no ground": (
+        f"{STEP_DOWN} conns=[delta delta]\n{LV_LOAD}new capacitor.y bus1=lv kv=0.48 kvar=50\n"
+    ),
+    "corner grounded": (
+        f"{STEP_DOWN.replace(' lv]', ' lv.1.2.0]')} conns=[delta delta]\n"
+        "new load.lv bus1=lv.1.2.0 conn=delta kv=0.48 kw=200\n"
+    ),
+    "load grounds its neutral": "new load.n bus1=b2.1.4 phases=1 kv=7.2 kw=300 rneut=0\n",
+    "neutral resistor": "new load.n bus1=b2.1.2.3.4 kv=12.47 kw=300 model=2 rneut=500\n",
+    "blown bank fuse": "new capacitor.c bus1=b2 kv=12.47 kvar=600\nopen capacitor.c 1 2\n",
+    "steps out of order": "new capacitor.c bus1=b2 kv=12.47 numsteps=2 cuf=[3 12] states=[0 1]\n",
     "open-wye open-delta": (
         f"new transformer.t1 buses=[b2.1 lv.1.2] kvs=[7.2 0.48] kvas=[250 250] {ONE_PHASE}\n"
         f"new transformer.t2 buses=[b2.2 lv.2.3] kvs=[7.2 0.48] kvas=[250 250] {ONE_PHASE}\n"
@@ -149,9 +162,8 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_network(validate, tmp_path, kind):
     bases = BASES.replace("12.47", "12.47 7.2")
-    found = validate(
-        write_feeder(tmp_path, SMALL, KINDS[kind], bases=bases), load_levels=[0.2, 0.7], add_pv=3
-    )
+    master = write_feeder(tmp_path, SMALL, KINDS[kind], bases=bases)
+    found = validate(master, load_levels=[0.2, 0.7], add_pv=3)
     assert found.levels["corrected_error_max_pu"].max(skipna=False) < 2e-5
     assert found.levels["lindistflow_error_max_pu"].max() < 0.01
     assert found.nodes["v_ac_pu"].between(0.88, 1.06).all()
@@ -163,6 +175,7 @@ def test_every_kind_of_network(validate, tmp_path, kind):
         ("delta-wye", "lv", ["1", "2", "3"], 0.48 / 3**0.5),
         ("delta-delta", "lv", ["1-2", "2-3", "3-1"], 0.48),
         ("open-wye open-delta", "lv", ["1-2", "2-3", "3-1"], 0.48),
+        ("corner grounded", "lv", ["1-2", "2-0", "0-1"], 0.48),
         ("high leg", "lv", ["1-2", "2-3", "3-1"], 0.24),
         ("centre tap", "lv", ["1", "2"], 0.12),
         ("explicit neutral", "e", ["1", "2", "3"], 0.24),
@@ -179,6 +192,39 @@ def test_which_nodes_are_judged_and_on_what_base(tmp_path, kind, bus, suffixes, 
         n: kv for n, kv in zip(nodes.names, nodes.base_kv, strict=True) if n.startswith(f"{bus}.")
     }
     assert here == pytest.approx({f"{bus}.{suffix}": base_kv for suffix in suffixes}, rel=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["blown bank fuse", "steps out of order"])
+def test_a_bank_in_an_odd_state_stays_as_the_file_has_it(validate, tmp_path, kind):
+    master = write_feeder(tmp_path, SMALL, KINDS[kind])
+    found, dss = validate(master, load_levels=[1]), plain_opendss(master)
+    solve(dss)
+    expected = voltages(dss, found.nodes["node"])
+    assert found.nodes["v_ac_pu"].to_numpy() == pytest.approx(expected, abs=1e-6)
+    assert any("stays as it is" in warning for warning in found.warnings)
+
+
+@pytest.mark.parametrize(
+    ("extra", "warning"),
+    [
+        (KINDS["explicit neutral"], "neutral also see its shift.*load.e1"),
+        ("new loadshape.v npts=1 mult=[1.05]\nedit vsource.source daily=v", "are held.*vsource"),
+        ("new load.x bus1=b2.1 phases=1 kv=12.47 kw=50", "Rated kV.*load.x"),
+        (KINDS["island"], "Not energised.*load.typo"),
+        ("edit vsource.source pu=0.6", "far from 1 pu"),
+    ],
+)
+def test_what_could_mislead_gets_a_warning(tmp_path, extra, warning):
+    assert cosim.load_feeder(write_feeder(tmp_path, SMALL)).warnings == ()
+    assert re.search(
+        warning, "\n".join(cosim.load_feeder(write_feeder(tmp_path, SMALL, extra)).warnings)
+    )
+
+
+def test_two_elements_of_one_name_are_refused(tmp_path):
+    twin = f"set allowduplicates=yes\nnew line.a bus1=b2 bus2=e {LINE}"
+    with pytest.raises(cosim.InputError, match=r"2 elements are named line\.a"):
+        cosim.load_feeder(write_feeder(tmp_path, SMALL, twin))
 
 
 @st.composite

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from feeders import (
     BANKS,
+    BASES,
     PLANT,
     REGULATOR,
     SMALL,
@@ -400,3 +401,34 @@ threading.Thread(target=lambda: print(cosim.load_feeder("sce47").name)).start()
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (done.returncode, done.stdout.strip()) == (0, "sce47")
+
+
+def test_an_invcontrol_leaves_no_curtailment_behind(run, tmp_path):
+    volt_watt = (
+        "new xycurve.vw npts=4 xarray=[0.5 0.9 1.1 1.5] yarray=[1 1 0 0]\n"
+        "new invcontrol.i mode=voltwatt voltwatt_curve=vw\n"
+    )
+    master = write_feeder(tmp_path, SMALL, PLANT, volt_watt, bases=f"{BASES}solve")
+    result = run(master, pv_profile=write_series(tmp_path / "pv.csv", sun=[1.0, 1.0]))
+    assert result.inverters["p_kw"].tolist() == pytest.approx([500, 500], abs=0.01)
+    assert any("invcontrol.i" in warning for warning in result.summary["warnings"])
+
+
+def test_load_kw_is_the_loads_alone(run, tmp_path):
+    others = (
+        "new reactor.r bus1=b1 kv=12.47 kvar=100 rp=1000\nnew generator.g bus1=b2 kv=12.47 kw=300\n"
+    )
+    result = run(write_feeder(tmp_path, SMALL, others), **levels(tmp_path, 0.5, 0.5))
+    assert result.slots["load_kw"].tolist() == pytest.approx([1100, 1100], abs=0.01)
+
+
+def test_a_positive_sequence_circuit_reports_one_phase_throughout(run, tmp_path):
+    master = write_feeder(tmp_path, SMALL, PLANT, "calcvoltagebases\nmakeposseq\n")
+    result = run(master, pv_profile=write_series(tmp_path / "pv.csv", sun=[0.3, 0.3]))
+    first, plant = result.slots.iloc[0], result.inverters.iloc[0]
+    assert plant["p_kw"] == pytest.approx(
+        0.3 * cosim.load_feeder(master).inverters.rated_kw[0], abs=0.01
+    )
+    assert plant["q_kvar"] == pytest.approx(plant["q_setpoint_kvar"], abs=0.01)
+    supplied = first["source_kw"] + first["pv_kw"]
+    assert supplied == pytest.approx(first["load_kw"] + first["losses_kw"], abs=0.01)

@@ -79,10 +79,13 @@ def test_the_feeders_own_shapes_drive_it_as_in_opendss(run, tmp_path, shape):
         "new load.fixed bus1=b1 kv=12.47 kw=200 daily=s status=fixed\n"
         "new load.fixedq bus1=b1 kv=12.47 kw=200 kvar=90 daily=s model=7\n"
         "new generator.g bus1=b2 kv=12.47 kw=300 pf=0.95 daily=s yearly=s\n"
+        "new generator.q bus1=b1 kv=12.47 kw=300 kvar=100 model=4 daily=s yearly=s\n"
         "edit pvsystem.roof daily=sun irradiance=0.9\n"
     )
     master = write_feeder(tmp_path, SMALL, PLANT, own)
     result = run(master, inverters="off", slots=6)
+    assert result.summary["error_max_pu"] < 0.003
+    assert run(master, inverters="corrected", slots=4).summary["error_max_pu"] < 1e-5
     assert "own shapes" in result.summary["load_source"]
     dss = plain_opendss(master)
     dss("set mode=yearly stepsize=1m number=1")
@@ -91,3 +94,17 @@ def test_the_feeders_own_shapes_drive_it_as_in_opendss(run, tmp_path, shape):
         expected = voltages(dss, result.nodes["node"])
         assert row(result.voltages_ac, slot).to_numpy() == pytest.approx(expected, abs=1e-6)
     check_export(result, 2)
+
+
+@pytest.mark.parametrize(
+    ("edits", "share"),
+    [
+        ("edit load.big daily=low\nedit load.big daily=high", 0.6),
+        ("edit load.big yearly=low daily=high", 0.2),
+        ("edit load.big yearly=low daily=high\nset mode=daily", 0.6),
+    ],
+)
+def test_a_load_follows_the_shape_that_the_file_means(run, tmp_path, edits, share):
+    shapes = "new loadshape.low npts=2 mult=[0.2 0.2]\nnew loadshape.high npts=2 mult=[0.6 0.6]\n"
+    result = run(write_feeder(tmp_path, SMALL, shapes, edits), slots=1)
+    assert result.slots["load_kw"][0] == pytest.approx(700 + 1500 * share, abs=0.01)

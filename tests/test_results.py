@@ -178,6 +178,39 @@ def test_a_resumed_run_ends_as_an_uninterrupted_one(tmp_path, options):
     assert not (folder / "checkpoint.npz").exists()
 
 
+@pytest.mark.parametrize("backward", [False, True])
+def test_a_reversible_regulator_resumes_looking_the_same_way(tmp_path, backward):
+    """At the checkpoint the flow is between the thresholds. It began the other way."""
+    extras = (
+        "edit regcontrol.reg reversible=yes revneutral=yes revthreshold=100\n"
+        f"new pvsystem.p bus1=b4 kv=12.47 pmpp=1200 kva=1200 irradiance={int(not backward)}\n"
+    )
+    sun = np.repeat([int(not backward), int(backward), 0.5], [700, 10, 20])
+    options = {
+        "inverters": "off",
+        "load_profile": write_series(tmp_path / "load.csv", all=np.ones(730)),
+        "pv_profile": write_series(tmp_path / "pv.csv", sun=sun),
+    }
+    master = write_feeder(tmp_path, SMALL, REGULATOR, extras)
+    whole = cosim.run(master, out=tmp_path / "whole", **options)
+    assert (whole.regulators["reg"][710:] == 1).tolist() == [backward] * 20
+    with pytest.raises(InterruptedRunError):
+        cosim.run(master, out=tmp_path / "out", progress=stop_at(725), **options)
+    resumed = cosim.run(master, out=tmp_path / "out", resume=True, **options)
+    assert table_bytes(resumed.folder) == table_bytes(whole.folder)
+
+
+def test_resume_with_no_out_continues_the_latest_run_and_never_starts_one(cli):
+    options = {"capacitors": "fixed", "slots": 20}
+    with pytest.raises(cosim.InputError, match="no run to resume"):
+        cosim.run("sce47", resume=True, **options)
+    cosim.run("sce47", **options)
+    with pytest.raises(InterruptedRunError):
+        cosim.run("sce47", progress=stop_at(10), **options)
+    resumed = cosim.run("sce47", resume=True, **options)
+    assert (resumed.folder.name[-2:], resumed.complete) == ("-2", True)
+
+
 def test_resume_refuses_changed_inputs_and_leaves_the_folder_alone(tmp_path):
     master, folder = write_feeder(tmp_path, SMALL), tmp_path / "out"
     load = write_series(tmp_path / "load.csv", all=[0.5] * 800)
@@ -209,10 +242,10 @@ def test_a_users_policy_resumes_through_its_state(tmp_path):
 
     class Resumable(Counter):
         def get_state(self):
-            return {"count": np.array([self.count])}
+            return {(1, "a"): {7: np.array([self.count])}}
 
         def set_state(self, state):
-            self.count = int(state["count"][0])
+            self.count = int(state[1, "a"][7][0])
 
     def run(policy, name, **options):
         return cosim.run("sce47", capacitors=policy, slots=760, out=tmp_path / name, **options)

@@ -41,11 +41,20 @@ class HindsightPolicy(BuiltInPolicy):
         self._model = CostModel(setup.models, setup.scenario)
         solve_all = len(self.states) <= _SOLVED_STATES
         self._anchors = self.states if solve_all else spread_states(self.banks, _ANCHORS)
+        self._unsolved: set[int] = set()
         self.searched_on = (
             f"the AC-corrected model with {inverters} inverters"
             + ("" if solve_all else f", linearised at {len(self._anchors)} bank states")
             + (", taps held" if self.feeder.regulators.active else "")
         )
+
+    @property
+    def warnings(self) -> list[str]:
+        message = (
+            f"In {len(self._unsolved):,} slots the model had no solution for some bank state, "
+            "and the search avoided that state."
+        )
+        return [message] if self._unsolved else []
 
     def plan(self, costs: Iterator[Floats]) -> Ints:
         """Return the index of a state for each interval, from each interval's costs."""
@@ -83,6 +92,7 @@ class HindsightPolicy(BuiltInPolicy):
                 assert isinstance(chosen, Setpoints)
                 v_pu.append(np.sqrt(ac.v_squared(slot, chosen.q_kvar)))
             except SolverError:
+                self._unsolved.add(index)
                 # Voltage collapse: costing it as 0 V steers the plan away from this state.
                 v_pu.append(np.zeros(len(self.feeder.nodes.names)))
                 chosen = Setpoints(np.zeros(len(slot.pv_kw)), v_pu[-1])

@@ -29,7 +29,7 @@ class VoltVar(BuiltInController):
     def __init__(self, models: LinearModels, scenario: Scenario) -> None:
         super().__init__(models, scenario)
         grid = models.grid
-        legs, self._kva = grid.inverter_legs, grid.feeder.inverters.kva
+        legs, self._kva = grid.inverter_legs, np.maximum(grid.feeder.inverters.kva, 1e-9)
         self._across = grid.across_legs[legs]
         owners = grid.legs.device[legs] - grid.first_inverter
         weights = grid.legs.share[legs] / grid.legs.rated_volts[legs]

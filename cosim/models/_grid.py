@@ -76,7 +76,7 @@ class Grid:
     def _anchors(self) -> Any:
         """Return admittances to stand in for devices whose current has no other way back.
 
-        A floating star point, or a wye load on an ungrounded system, makes the network's matrix
+        A floating star point, or a wye device on an ungrounded system, makes the network's matrix
         singular in effect. Such a device goes into the matrix, and only its difference from that
         admittance is injected.
         """
@@ -89,13 +89,13 @@ class Grid:
             ]
         )
         siemens = np.maximum(kva[legs.device], 1e-3) * self.siemens_per_kva
-        # One volt across each leg drives this much voltage back across it through the network.
-        echo = self.across_legs @ factorise(self._y).solve(self.into_nodes @ (siemens + 0j))
-        weak = sparse.diags_array(np.where(np.abs(echo) > 3, siemens, 0))
-        floating = self._y.diagonal()[:-1] == 0
-        banks = [
-            (bank.nodes, bank.y_by_steps[-1])
-            for bank in circuit.banks
-            if floating[bank.nodes[bank.nodes != circuit.ground]].any()
-        ]
-        return self.across_legs.T @ weak @ self.across_legs + assemble(banks, circuit.ground)
+        lu, ground = factorise(self._y), circuit.ground
+        # One volt across each device drives this much voltage back across it through the network.
+        echo = np.abs(self.across_legs @ lu.solve(self.into_nodes @ (siemens + 0j)))
+        weak = sparse.diags_array(np.where(echo > 1, siemens, 0))
+        banks = [(bank.nodes, bank.y_by_steps[-1]) for bank in circuit.banks]
+        echo = np.abs(lu.solve(assemble(banks, ground) @ np.ones(ground + 1)))
+        needs_anchor = (echo > 0.7) | (self._y.diagonal() == 0)
+        needs_anchor[ground] = False
+        banks = [(nodes, y) for nodes, y in banks if needs_anchor[nodes].any()]
+        return self.across_legs.T @ weak @ self.across_legs + assemble(banks, ground)

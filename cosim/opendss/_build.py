@@ -1,5 +1,6 @@
 """From a script and a scenario to a plant that is ready for its first slot."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ from cosim._arrays import Floats, Ints
 from cosim._errors import InputError, suggestion
 from cosim.opendss._additions import addition_commands
 from cosim.opendss._buses import ROOT3, Bus, survey_buses
+from cosim.opendss._commands import SOLVE
 from cosim.opendss._describe import Switchgear, describe
-from cosim.opendss._elements import buses_of, each, listing, quoted
+from cosim.opendss._elements import buses_of, each, listing, quoted, text
 from cosim.opendss._engine import Engine
 from cosim.opendss._network import read_network
 from cosim.opendss._plant import CONTROL_LIMIT_ERROR, SOLVER_SETTINGS, Plant
-from cosim.opendss._script import Script
+from cosim.opendss._reversal import Reversals
+from cosim.opendss._script import Command, Script
 from cosim.opendss._switching import (
     BankSwitch,
     enable,
@@ -26,10 +29,10 @@ from cosim.opendss._switching import (
 )
 from cosim.scenario import Scenario
 
+_INVERTER_CONTROLS = ("invcontrol", "expcontrol")
 # These would move setpoints or open lines behind the models' back.
 _IDLED_CONTROLS = (
-    "invcontrol",
-    "expcontrol",
+    *_INVERTER_CONTROLS,
     "storagecontroller",
     "gendispatcher",
     "espvlcontrol",
@@ -42,7 +45,7 @@ _IDLED_CONTROLS = (
 
 
 def build_plant(script: Script, scenario: Scenario) -> Plant:
-    engine = Engine(script)
+    engine = Engine(_without_inverter_controls(script))
     try:
         return _build(engine, script, scenario)
     except DSSException as error:
@@ -53,33 +56,48 @@ def build_plant(script: Script, scenario: Scenario) -> Plant:
         raise
 
 
+def _without_inverter_controls(script: Script) -> Script:
+    """Keep them out of the file's own solves too: a plant stays curtailed once one has acted."""
+    whole = "\n".join(command.text for command in script.commands).lower()
+    edits = [f"BatchEdit {kind}..* enabled=no" for kind in _INVERTER_CONTROLS if kind in whole]
+    commands: list[Command] = []
+    for command in script.commands:
+        if command.text == SOLVE:
+            commands += [replace(command, text=edit) for edit in edits]
+        commands.append(command)
+    return replace(script, commands=tuple(commands))
+
+
 def _build(engine: Engine, script: Script, scenario: Scenario) -> Plant:
     dss, warnings = engine.dss, [*script.notes, *engine.notes]
     controls_on = _take_over(dss, warnings)
-    own_banks, changers = find_banks(dss), find_tap_changers(dss)
+    changers = find_tap_changers(dss)
     own_plants = {name for _, name in each(dss, "pvsystem")}
-    own_steps = dict(zip(own_banks, read_steps(dss, own_banks), strict=True))
     taps, neutral = read_taps(dss, changers), np.ones(len(changers))
 
     write_taps(dss, changers, neutral)
-    network = read_network(dss)
+    network = read_network(dss, warnings)
+    own_banks = find_banks(dss, network)
+    own_steps = dict(zip(own_banks, read_steps(dss, own_banks), strict=True))
     buses = survey_buses(dss, network, warnings)
     commands = _base_commands(buses)
     _run(dss, commands)
     write_taps(dss, changers, taps)
+    reversals = Reversals(dss, changers)
     if controls_on and changers and scenario.regulators != "neutral":
         _solve_nameplate(dss, "static", warnings)
+        reversals.follow()
         taps = read_taps(dss, changers)
     _solve_nameplate(dss, "off", warnings)
 
     additions = addition_commands(dss, scenario, buses, warnings)
     _run(dss, additions)
-    # New devices sit on existing nodes, but the engine numbers all nodes anew.
+    # The engine numbers the nodes anew, and the network that was read must still fit them.
     if tuple(name.lower() for name in dss.Circuit.YNodeOrder()) != network.node_names:
         raise InputError(f"OpenDSS renumbered the nodes of {script.path} when devices were added.")
     _solve_nameplate(dss, "off", [])
 
-    controlled, others = _split_banks(dss, scenario, buses)
+    controlled, others = _split_banks(dss, find_banks(dss, network), scenario, buses)
     steps = np.array([own_steps.get(b, b.steps) for b in controlled + others], dtype=np.int64)
     if scenario.fixed_state is not None:
         steps[: len(controlled)] = _parse_state(scenario.fixed_state, controlled)
@@ -93,7 +111,7 @@ def _build(engine: Engine, script: Script, scenario: Scenario) -> Plant:
     )
     self_switching = _choose_controls(dss, scenario, gear, controls_on, warnings)
     feeder, indices = describe(dss, script, scenario, network, buses, gear, own_plants, warnings)
-    return Plant(engine, feeder, gear, self_switching, indices, commands + additions)
+    return Plant(engine, feeder, gear, self_switching, reversals, indices, commands + additions)
 
 
 def _take_over(dss: Any, warnings: list[str]) -> bool:
@@ -109,11 +127,27 @@ def _take_over(dss: Any, warnings: list[str]) -> bool:
             warnings.append(f"The file leaves {option}={value:g}. Runs use {option}={default}.")
     dss.Text.Command(SOLVER_SETTINGS)
     solution.MaxControlIterations(max(solution.MaxControlIterations(), 100))
-    idled = [f"{kind}.{name}" for kind in _IDLED_CONTROLS for _, name in each(dss, kind)]
+    idled = [
+        f"{kind}.{name}"
+        for kind in _IDLED_CONTROLS
+        for _, name in each(dss, kind, disabled_too=kind in _INVERTER_CONTROLS)
+    ]
     for control in idled:
         enable(dss, control, False)
     if idled:
         warnings.append(f"These controls do not act during a run: {listing(idled)}.")
+    shaped = [
+        f"{kind}.{name}"
+        for kind in ("vsource", "isource")
+        for _, name in each(dss, kind)
+        if text(dss, "daily") or text(dss, "yearly")
+    ]
+    if shaped:
+        warnings.append(
+            f"These sources are held, and do not follow their shapes: {listing(shaped)}."
+        )
+    if int(dss.Settings.CktModel()):
+        warnings.append("This is a positive-sequence circuit, so every power is that of one phase.")
     return controls_on
 
 
@@ -152,10 +186,9 @@ def _starting_taps(scenario: Scenario, settled: Floats) -> Floats:
 
 
 def _split_banks(
-    dss: Any, scenario: Scenario, buses: dict[str, Bus]
+    dss: Any, banks: list[BankSwitch], scenario: Scenario, buses: dict[str, Bus]
 ) -> tuple[list[BankSwitch], list[BankSwitch]]:
     """Return the banks that the policy switches, and the others."""
-    banks = find_banks(dss)
     known = [bank.name for bank in banks]
     left_out = {name.lower() for name in scenario.uncontrolled_banks}
     for name in sorted(left_out - set(known)):

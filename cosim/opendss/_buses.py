@@ -36,6 +36,9 @@ class Bus:
     distance_km: float
     is_source: bool
     base_inferred: bool
+    no_load_pu: float
+    corner: tuple[int, int] | None
+    """The number and the node of the grounded phase of a corner-grounded delta."""
     supply: tuple[str, float] | None
     """The primary bus and the kVA of the transformers that feed it, if any do."""
 
@@ -45,7 +48,8 @@ class Bus:
             return []
         if not self.line_to_line:
             return [(str(phase), node, ground) for phase, node in self.phases.items()]
-        return [(f"{a}-{b}", self.phases[a], self.phases[b]) for a, b in _pairs(list(self.phases))]
+        nodes = self.phases | dict([self.corner] if self.corner else [])
+        return [(f"{a}-{b}", nodes[a], nodes[b]) for a, b in _pairs(list(nodes))]
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class _Zone:
 
     def rated_volts(self, line_to_line: bool) -> list[float]:
         """Return the bases that its windings could give, however they are connected."""
-        single = (1, ROOT3, 2) if line_to_line else (1, 1 / ROOT3)
+        single = (1, ROOT3, 2) if line_to_line else (1, ROOT3, 1 / ROOT3)
         several = (1,) if line_to_line else (1 / ROOT3,)
         return [v * k for v, phases in self.ratings for k in (single if phases == 1 else several)]
 
@@ -93,7 +97,9 @@ def survey_buses(dss: Any, network: Network, warnings: list[str]) -> dict[str, B
         if live:
             dss.Circuit.SetActiveBus(name)
             given = dss.Bus.kVBase() * 1e3
-            buses[name] = _judge(live, volts, zone, given, distance[index[name]], name in sources)
+            buses[name] = _judge(
+                live, phases, volts, zone, given, distance[index[name]], name in sources
+            )
     _warn(network, buses, [bus for bus in nodes if bus not in buses], warnings)
     return buses
 
@@ -182,6 +188,7 @@ def _grounds(part: Part, zone_of: Any) -> set[int]:
 
 def _judge(
     live: dict[int, int],
+    nodes: dict[int, int],
     volts: Complexes,
     zone: _Zone,
     given_volts: float,
@@ -192,7 +199,12 @@ def _judge(
     across = [abs(volts[live[a]] - volts[live[b]]) for a, b in _pairs(list(live))]
     # A high-leg delta is grounded, but only its line-to-line voltages are equal.
     high_leg = max(to_ground) > 1.5 * min(to_ground) and max(across) < 1.2 * min(across)
-    line_to_line = min(across) > _LIVE_SHARE * max(to_ground) and (high_leg or not zone.grounded)
+    # With one corner grounded, the other two are as far from each other as from ground.
+    corner = None
+    if len(live) == 2 and all(_apart(across[0], v) < 1.15 for v in to_ground):
+        corner = next((item for item in nodes.items() if item[0] not in live), (0, len(volts) - 1))
+    delta = high_leg or corner is not None or not zone.grounded
+    line_to_line = delta and min(across) > _LIVE_SHARE * max(to_ground)
     no_load = float(np.mean(across if line_to_line else to_ground))
     rated = min(zone.rated_volts(line_to_line), key=lambda base: _apart(base, no_load))
     given = given_volts * (ROOT3 if line_to_line else 1)
@@ -202,19 +214,21 @@ def _judge(
     base = given if trusted else rated
     phasors = volts[list(live.values())] * base / (no_load if line_to_line else np.array(to_ground))
     return Bus(
-        live,
-        line_to_line,
-        float(base),
-        phasors,
-        round(distance_km, 7),
-        is_source,
-        not trusted,
-        zone.supply,
+        phases=live,
+        line_to_line=line_to_line,
+        base_volts=float(base),
+        phasors=phasors,
+        distance_km=round(distance_km, 7),
+        is_source=is_source,
+        base_inferred=not trusted,
+        no_load_pu=no_load / base,
+        corner=corner,
+        supply=zone.supply,
     )
 
 
 def _apart(a: float, b: float) -> float:
-    return max(a / b, b / a)
+    return max(a, b) / max(min(a, b), 1e-9)
 
 
 def _warn(network: Network, buses: dict[str, Bus], dead: list[str], warnings: list[str]) -> None:
@@ -223,6 +237,11 @@ def _warn(network: Network, buses: dict[str, Bus], dead: list[str], warnings: li
         warnings.append(
             "The voltage base is missing or implausible, and was taken from the transformer or "
             f"source rating, at buses {listing(inferred)}."
+        )
+    strange = [name for name, bus in buses.items() if not 0.85 < bus.no_load_pu < 1.2]
+    if strange:
+        warnings.append(
+            f"The no-load voltage is far from 1 pu. Check the base at buses {listing(strange)}."
         )
     if dead:
         warnings.append(f"Not energised, and left out: buses {listing(dead)}.")

@@ -32,6 +32,7 @@ class Vetter:
         self._editor = Editor(self.data)
         self._circuit_name = ""
         self._has_circuit = False
+        self.daily_mode = False
         self._snapshot = True
         self._study_noted = False
         self._frequency: list[Command] = []
@@ -115,6 +116,8 @@ class Vetter:
             value = word.value.lower()
             if name == "mode":
                 self._snapshot = not any(mode.startswith(value) for mode in allowed.OTHER_MODES)
+                if not self._snapshot:
+                    self.daily_mode = len(value) > 1 and "daily".startswith(value)
                 kept += self._if_snapshot("mode=snapshot", at)
             elif name in ("type", "class"):
                 self._editor.last_class = value
@@ -155,7 +158,7 @@ class Vetter:
             self._note("The circuit built so far is cleared here; only the last one is used.", at)
         self.commands = list(self._frequency)
         self._editor = Editor(self.data)
-        self._has_circuit = False
+        self._has_circuit = self.daily_mode = False
         self._snapshot = True
 
     def _read_coordinates(self, arguments: Sequence[Word], at: Statement) -> None:

@@ -53,7 +53,7 @@ def describe(
         base_volts[phases], live[phases] = np.abs(bus.phasors), True
     nodes, plus, minus = _monitored(script, buses, ground)
 
-    reader = DeviceReader(dss, base_volts, live, warnings)
+    reader = DeviceReader(dss, base_volts, live, script.daily_mode, warnings)
     loads = reader.loads(scenario.load_power_factor)
     generators = reader.generators()
     inverters = reader.inverters(scenario, own_plants)

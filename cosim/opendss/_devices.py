@@ -1,6 +1,7 @@
 """Reading the loads, generators, storage and PV systems out of a solved circuit."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,21 +17,25 @@ from cosim.scenario import Scenario
 # The load model that behaves as each generator model does; the others hold constant power.
 _GENERATOR_AS_LOAD = {2: 2, 4: 6, 5: 7}
 _VOLTAGE_HOLDING_GENERATOR = 3
+_FIXED_KVAR_GENERATORS = (4, 5)
 
 
 class DeviceReader:
     """Reads the devices in the order that `Legs.device` counts them, gathering their legs."""
 
-    def __init__(self, dss: Any, node_base_volts: Floats, live: Bools, warnings: list[str]) -> None:
+    def __init__(
+        self, dss: Any, node_base_volts: Floats, live: Bools, daily_mode: bool, warnings: list[str]
+    ) -> None:
         self._dss = dss
         self._node_base_volts = node_base_volts
         self._live = live
         self._warnings = warnings
-        self._shapes = ShapeReader(dss)
+        self._shapes = ShapeReader(dss, daily_mode)
         self._legs: list[dict[str, Any]] = []
         self._count = 0
         self._dead: list[str] = []
         self._misrated: list[str] = []
+        self._on_neutrals: list[str] = []
         self.indices: dict[str, list[int]] = {}
         """The engine's index of each device that was read, by class."""
 
@@ -73,7 +78,10 @@ class DeviceReader:
                     self._warnings.append(f"storage.{name} is held at {kw:g} kW, as it is set.")
                 elif kw and abs(drawn[0]) < 1e-3 * abs(kw):  # Its dispatch mode keeps it off.
                     kw, kvar, fixed = 0.0, 0.0, True
-                rows.append((name, kw, kvar, None if fixed else self._shapes.of_active_device()))
+                shape = None if fixed else self._shapes.of_active_device()
+                if shape and model in _FIXED_KVAR_GENERATORS:
+                    shape = replace(shape, q=np.full(len(shape.p), kvar if shape.actual else 1.0))
+                rows.append((name, kw, kvar, shape))
         names, kws, kvars, shapes = _columns(rows, 4)
         return Generators(names, _floats(kws), _floats(kvars), shapes)
 
@@ -130,6 +138,11 @@ class DeviceReader:
                 "Rated kV is over 15% from the bus's base, so OpenDSS does not give the "
                 f"nameplate power: {listing(self._misrated)}."
             )
+        if self._on_neutrals:
+            self._warnings.append(
+                "Voltages are to ground. Devices on a neutral also see its shift, which the "
+                f"tables do not show: {listing(self._on_neutrals)}."
+            )
         arrays: dict[str, Any] = {
             key: np.array([leg[key] for leg in self._legs]) for key in Legs.__annotations__
         }
@@ -177,6 +190,8 @@ class DeviceReader:
         self._count += 1
         plus, minus = ends[0]
         to_neutral = self._live[plus] and not self._live[minus]
+        if to_neutral and minus != len(self._live) - 1:
+            self._on_neutrals.append(dss.CktElement.Name().lower())
         if to_neutral and not 0.85 < self._node_base_volts[plus] / rated_volts < 1.15:
             self._misrated.append(dss.CktElement.Name().lower())
 

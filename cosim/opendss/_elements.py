@@ -1,5 +1,6 @@
 """Walking the engine's circuit elements and reading the active one."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,17 +12,20 @@ from cosim._errors import InputError
 _QUOTES = (('"', '"'), ("'", "'"), ("[", "]"), ("{", "}"), ("(", ")"))
 
 
-def each(dss: Any, class_name: str) -> Iterator[tuple[int, str]]:
+def each(dss: Any, class_name: str, disabled_too: bool = False) -> Iterator[tuple[int, str]]:
     """Make each enabled element of a class active in turn, yielding its index and its name.
 
     The index counts from 1 and counts disabled elements too, as the engine's `Idx` does.
     """
     dss.Circuit.SetActiveClass(class_name)
     names = dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else []
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise InputError(f"{count} elements are named {class_name}.{name}. Rename all but one.")
     for index, name in enumerate(names, start=1):
         if dss.Circuit.SetActiveElement(f"{class_name}.{name}") < 0:
             raise InputError(f"OpenDSS cannot address {class_name}.{name}. Rename it.")
-        if dss.CktElement.Enabled():
+        if disabled_too or dss.CktElement.Enabled():
             yield index, name.lower()
 
 

@@ -1,5 +1,6 @@
 """Reading the network out of the engine: everything but the loads, generators and banks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,15 +44,16 @@ class Network:
         return len(self.node_names)
 
 
-def read_network(dss: Any) -> Network:
+def read_network(dss: Any, warnings: list[str]) -> Network:
     dss.Solution.BuildYMatrix(2, True)
     names = tuple(name.lower() for name in dss.Circuit.YNodeOrder())
     parts = [
         _read_part(dss, kind, index, name, len(names))
         for kind in ("vsource", *TRANSFORMERS, *_PASSIVE, *UNMODELLED)
         for index, name in each(dss, kind)
-        if kind != "capacitor" or not is_shunt(dss)
+        if kind != "capacitor" or not (_is_shunt(dss) and _is_switchable(dss, warnings))
     ]
+    parts += _load_neutrals(dss, len(names))
     dss.YMatrix.ZeroInjCurr()
     dss.YMatrix.GetSourceInjCurrents()
     # The engine's vector starts with ground, and ours ends with it.
@@ -59,12 +61,43 @@ def read_network(dss: Any) -> Network:
     return Network(names, parts, amps)
 
 
-def is_shunt(dss: Any) -> bool:
+def _is_shunt(dss: Any) -> bool:
     """Return whether the active capacitor is a bank, rather than in series with the line."""
     buses = buses_of(dss)
     far_end = set(dss.CktElement.NodeRef()[dss.CktElement.NumConductors() :])
     star_point = len(far_end) == 1 and dss.CktElement.NumPhases() > 1
     return len(set(buses)) == 1 or far_end == {0} or star_point
+
+
+def _is_switchable(dss: Any, warnings: list[str]) -> bool:
+    """Return whether a count of closed steps can describe the state of the active bank."""
+    states, element = numbers(dss, "states"), dss.CktElement
+    opened = {element.IsOpen(1, phase + 1) for phase in range(element.NumPhases())}
+    if len(opened) == 1 and states == sorted(states, reverse=True):
+        return True
+    warnings.append(
+        f"{element.Name().lower()} has a phase open or its steps closed out of order, so it stays "
+        "as it is."
+    )
+    return False
+
+
+def _load_neutrals(dss: Any, ground: int) -> Iterator[Part]:
+    """Yield a micro-ohm for each wye load that grounds its own neutral solidly.
+
+    OpenDSS's power flow cancels any larger `rneut`, and converges as if the neutral floated.
+    """
+    for index, name in each(dss, "load"):
+        neutral = node_numbers(dss, ground)[-1]
+        dss.Loads.Idx(index)
+        if (
+            neutral != ground
+            and dss.Loads.Rneut() == dss.Loads.Xneut() == 0
+            and not dss.Loads.IsDelta()
+        ):
+            y = np.array([[1, -1], [-1, 1]], dtype=complex) * 1e6
+            element = Element(f"load.{name}", np.array([neutral, ground]), y)
+            yield Part(element, "load", buses_of(dss), 1, [], 0.0, 0.0, True)
 
 
 def _read_part(dss: Any, kind: str, index: int, name: str, ground: int) -> Part:

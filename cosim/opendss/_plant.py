@@ -11,6 +11,7 @@ from cosim._slot import Measurement, Slot
 from cosim.feeder import Feeder
 from cosim.opendss._describe import Switchgear
 from cosim.opendss._engine import Engine
+from cosim.opendss._reversal import Reversals
 from cosim.opendss._switching import enable, read_steps, read_taps, write_steps, write_taps
 from cosim.opendss._wiring import Wiring
 
@@ -37,6 +38,7 @@ class Plant:
         feeder: Feeder,
         gear: Switchgear,
         self_switching: list[int],
+        reversals: Reversals,
         indices: dict[str, list[int]],
         added_commands: list[str],
     ) -> None:
@@ -48,7 +50,7 @@ class Plant:
         self.steps, self.taps = gear.steps, gear.taps
         self._engine, self._dss = engine, engine.dss
         self._wiring = Wiring(engine.dss, feeder, indices)
-        self._self_switching = self_switching
+        self._self_switching, self._reversals = self_switching, reversals
         self._held: set[int] = set()
         self._has_controls = gear.regulators_active or bool(self_switching)
         # With several solutions, a warm start would let the slots before decide which is found.
@@ -61,12 +63,18 @@ class Plant:
 
     def state(self) -> dict[str, Any]:
         """Return all that one slot passes on to the next."""
-        return {"steps": self.steps, "taps": self.taps, "lit": self._lit}
+        return {
+            "steps": self.steps,
+            "taps": self.taps,
+            "lit": self._lit,
+            "backward": self._reversals.backward,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         """Take up a state afresh, so that what follows does not depend on what came before."""
         dss = self._dss
         self.steps, self.taps, self._lit = state["steps"], state["taps"], state["lit"]
+        self._reversals.restore(state["backward"])
         dss.Text.Command("set controlmode=off")
         dss.CtrlQueue.ClearQueue()
         dss.Text.Command("reset controls")
@@ -168,6 +176,8 @@ class Plant:
 
     def _follow_controls(self) -> bool:
         """Read the banks and the taps if any control acted, and return whether one did."""
+        if self.gear.regulators_active:
+            self._reversals.follow()
         acted = bool(self._dss.Solution.ControlIterations() > 1)
         if acted:
             steps = read_steps(self._dss, self.gear.banks)
@@ -192,16 +202,7 @@ class Plant:
         if self.steps is not before["steps"] or self.taps is not before["taps"]:
             banks, others = np.split(self.steps, [self.gear.controlled])
             slot = replace(slot, bank_steps=banks, other_bank_steps=others, taps=self.taps)
-        pv_kva = self._wiring.inverter_kva()
-        self._lit = pv_kva.real > 1e-6
-        drawn_kw, drawn_kvar = self._dss.Circuit.TotalPower()
-        return Measurement(
-            slot=slot,
-            status="load_band_opened" if slot._band_opened else status,
-            v_pu=self._wiring.v_pu(),
-            pv_kva=pv_kva,
-            generated_kw=self._wiring.generated_kw(),
-            losses_kw=self._dss.Circuit.Losses()[0] / 1e3,
-            source_kw=-drawn_kw,
-            source_kvar=-drawn_kvar,
-        )
+        status = "load_band_opened" if slot._band_opened else status
+        measurement = self._wiring.read(slot, status)
+        self._lit = measurement.pv_kva.real > 1e-6
+        return measurement

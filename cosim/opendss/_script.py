@@ -34,6 +34,8 @@ class Script:
     """The shapes and curves that the commands read, by the names that they use."""
     coordinates: Mapping[str, tuple[float, float]]
     """x and y, or longitude and latitude, by lower-case bus name."""
+    daily_mode: bool
+    """Whether the last study that the file asks for follows the daily shapes."""
     notes: tuple[str, ...]
     """Warnings for the user."""
     sha256: str
@@ -77,8 +79,9 @@ def read_script(path: Path) -> Script:
         commands=tuple(vetter.commands),
         data_files={name: data for name, data in vetter.data.contents.items() if name in used},
         coordinates=vetter.coordinates,
+        daily_mode=vetter.daily_mode,
         notes=_abridge(finder.notes) + _abridge(vetter.notes) + _abridge(vetter.data.notes),
-        sha256=hashlib.sha256(text.encode()).hexdigest(),
+        sha256=hashlib.sha256((text + "\ndaily" * vetter.daily_mode).encode()).hexdigest(),
     )
 
 

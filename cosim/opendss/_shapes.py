@@ -1,5 +1,6 @@
 """Reading the feeder's own load shapes and XY curves."""
 
+import json
 from dataclasses import replace
 from typing import Any
 
@@ -13,13 +14,13 @@ from cosim.opendss._elements import text
 class ShapeReader:
     """Reads each shape once, however many devices share it."""
 
-    def __init__(self, dss: Any) -> None:
-        self._dss = dss
+    def __init__(self, dss: Any, daily_mode: bool) -> None:
+        self._dss, self._daily_mode = dss, daily_mode
         self._known: dict[str, Shape | None] = {"": None}
 
     def of_active_device(self, irradiance: float | None = None) -> Shape | None:
-        """Return the device's yearly shape, else its daily one. `irradiance` is a PV system's."""
-        name = text(self._dss, "yearly") or text(self._dss, "daily")
+        """Return the shape that the device follows. `irradiance` is a PV system's."""
+        name = self._name()
         if name not in self._known:
             self._known[name] = self._read(name)
         shape = self._known[name]
@@ -27,6 +28,14 @@ class ShapeReader:
             return shape
         # OpenDSS multiplies a PV system's irradiance by its shape, whatever `useactual` says.
         return replace(shape, p=shape.p * irradiance, q=None, actual=False)
+
+    def _name(self) -> str:
+        yearly, daily = text(self._dss, "yearly"), text(self._dss, "daily")
+        if yearly and daily and yearly != daily:
+            # The engine fills an empty `yearly` with the first `daily`, but lists only those set.
+            was_set = "yearly" in map(str.lower, json.loads(self._dss.Element.ToJSON()))
+            return yearly if was_set and not self._daily_mode else daily
+        return yearly or daily
 
     def _read(self, name: str) -> Shape | None:
         shapes = self._dss.LoadShape

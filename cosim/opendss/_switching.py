@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim._arrays import Floats, Ints
 from cosim.opendss._elements import each, number, numbers, quoted, text
-from cosim.opendss._network import is_shunt
+from cosim.opendss._network import Network
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,9 @@ class TapChanger:
         return f"edit {quoted(self.element)} wdg={self.winding} tap={float(tap)!r}"
 
 
-def find_banks(dss: Any) -> list[BankSwitch]:
+def find_banks(dss: Any, network: Network) -> list[BankSwitch]:
+    """Return the capacitors that are not a fixed part of the network."""
+    fixed = {part.element.name for part in network.parts}
     controls = [(name, text(dss, "capacitor")) for _, name in each(dss, "capcontrol")]
     return [
         BankSwitch(
@@ -38,7 +40,7 @@ def find_banks(dss: Any) -> list[BankSwitch]:
             tuple(f"capcontrol.{control}" for control, bank in controls if bank == name),
         )
         for index, name in each(dss, "capacitor")
-        if is_shunt(dss)
+        if f"capacitor.{name}" not in fixed
     ]
 
 

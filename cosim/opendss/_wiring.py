@@ -11,7 +11,7 @@ import numpy as np
 
 from cosim._arrays import Complexes, Floats
 from cosim._circuit import OPEN_BAND_PU
-from cosim._slot import Slot
+from cosim._slot import Measurement, Slot
 from cosim.feeder import Feeder
 
 _SET = 0
@@ -59,9 +59,8 @@ class Wiring:
         self._circuit = circuit = feeder._circuit
         self._loads = _Batch(dss, "load", indices["load"])
         self._plants = _Batch(dss, "pvsystem", indices["pvsystem"])
-        self._generators = [
-            _Batch(dss, k, indices[k]) for k in ("generator", "storage") if indices[k]
-        ]
+        # In a positive-sequence circuit the engine takes one phase's power and reports three's.
+        self._share = 1 / 3 if int(dss.Settings.CktModel()) else 1.0
         self._shaped_generators = [
             (i, indices["generator"][i])
             for i, shape in enumerate(feeder.generators._shapes)
@@ -105,16 +104,19 @@ class Wiring:
             loads.Vminpu(low)
             loads.Vmaxpu(high)
 
-    def v_pu(self) -> Floats:
+    def read(self, slot: Slot, status: str) -> Measurement:
+        dss, share = self._dss, self._share
         self._lib.YMatrix_getVpointer(self._volts_at)
-        memory = self._dss.dss_ffi.buffer(self._volts_at[0], 16 * (self._circuit.ground + 1))
+        memory = dss.dss_ffi.buffer(self._volts_at[0], 16 * (self._circuit.ground + 1))
         volts = np.frombuffer(memory, complex)
-        return np.asarray(np.abs(volts[self._plus] - volts[self._minus]) / self._base_volts)
-
-    def inverter_kva(self) -> Complexes:
-        """Return what each plant delivered into the grid."""
-        return -self._plants.drawn_kva()
-
-    def generated_kw(self) -> float:
-        """Return what the generators and the storage delivered into the grid."""
-        return -sum(float(batch.drawn_kva().real.sum()) for batch in self._generators)
+        drawn_kw, drawn_kvar = dss.Circuit.TotalPower()
+        return Measurement(
+            slot=slot,
+            status=status,
+            v_pu=np.abs(volts[self._plus] - volts[self._minus]) / self._base_volts,
+            pv_kva=-share * self._plants.drawn_kva(),
+            load_kw=share * float(self._loads.drawn_kva().real.sum()),
+            losses_kw=share * dss.Circuit.Losses()[0] / 1e3,
+            source_kw=-share * drawn_kw,
+            source_kvar=-share * drawn_kvar,
+        )

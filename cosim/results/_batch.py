@@ -47,14 +47,11 @@ class Batch:
         self.p_kw = stack([ac and ac.pv_kva.real for ac in measured], inverters)
         self.q_kvar = stack([ac and ac.pv_kva.imag for ac in measured], inverters)
         self.pv_kw = np.where(self.solved, self.p_kw.sum(axis=1), np.nan)
-        generated_kw, self.losses_kw, self.source_kw, self.source_kvar = stack(
-            [
-                ac and (ac.generated_kw, ac.losses_kw, ac.source_kw, ac.source_kvar)
-                for ac in measured
-            ],
+        self.load_kw, self.losses_kw, self.source_kw, self.source_kvar = stack(
+            [ac and (ac.load_kw, ac.losses_kw, ac.source_kw, ac.source_kvar) for ac in measured],
             4,
         ).T
-        self.load_kw = self.source_kw + self.pv_kw + generated_kw - self.losses_kw
+        self.expected_p_kw = np.array([slot.pv_kw for slot in slots])
         self.requested_load_kw = np.array([slot.load_kw for slot in slots]).sum(axis=1)
 
 

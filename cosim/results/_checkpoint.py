@@ -15,18 +15,27 @@ CHECKPOINT_FORMAT_VERSION = 1
 def pack(state: dict[str, Any]) -> bytes:
     arrays: dict[str, Any] = {}
 
-    def set_aside(value: Any) -> Any:
+    def plain(value: Any) -> Any:
+        """Tag what JSON would change or refuse: arrays, tuples, and keys that are not text."""
         if isinstance(value, np.generic):
             return value.item()
-        if not isinstance(value, np.ndarray) or value.dtype.hasobject:
-            raise RunError(
-                f"A controller's state holds a {type(value).__name__}. It may hold only dicts, "
-                "lists, numbers, strings and numpy arrays."
-            )
-        arrays[f"array_{len(arrays)}"] = value
-        return {"__array__": f"array_{len(arrays) - 1}"}
+        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            arrays[f"array_{len(arrays)}"] = value
+            return {"array": f"array_{len(arrays) - 1}"}
+        if isinstance(value, dict):
+            return {"dict": [[plain(key), plain(item)] for key, item in value.items()]}
+        if isinstance(value, tuple):
+            return {"tuple": [*map(plain, value)]}
+        if isinstance(value, list):
+            return [*map(plain, value)]
+        if value is None or isinstance(value, str | int | float):
+            return value
+        raise RunError(
+            f"A controller's state holds a {type(value).__name__}. It may hold only dicts, lists, "
+            "tuples, numbers, strings and numpy arrays."
+        )
 
-    tree = json.dumps({"format_version": CHECKPOINT_FORMAT_VERSION, **state}, default=set_aside)
+    tree = json.dumps({"format_version": CHECKPOINT_FORMAT_VERSION, "state": plain(state)})
     file = io.BytesIO()
     np.savez(file, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
     return file.getvalue()
@@ -35,12 +44,15 @@ def pack(state: dict[str, Any]) -> bytes:
 def unpack(content: bytes, where: object) -> dict[str, Any]:
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-            state: dict[str, Any] = json.loads(
-                arrays["tree"].tobytes(),
-                object_hook=lambda node: arrays[node["__array__"]] if "__array__" in node else node,
-            )
+            makers: dict[str, Any] = {"array": arrays.__getitem__, "dict": dict, "tuple": tuple}
+
+            def untag(node: dict[str, Any]) -> Any:
+                tag = next(iter(node))
+                return makers[tag](node[tag]) if tag in makers else node
+
+            tree = json.loads(arrays["tree"].tobytes(), object_hook=untag)
     except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
         raise InputError(f"The checkpoint {where} is damaged. Start again with --force.") from None
-    if state["format_version"] != CHECKPOINT_FORMAT_VERSION:
+    if tree["format_version"] != CHECKPOINT_FORMAT_VERSION:
         raise InputError(f"The checkpoint {where} needs a newer cosim.")
-    return state
+    return dict(tree["state"])

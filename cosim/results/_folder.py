@@ -68,13 +68,14 @@ def check_writable(folder: Path, *, force: bool, resume: bool) -> None:
             )
 
 
-def fresh_folder(stem: Path) -> Path:
-    """Return `stem`, or the first of `stem-2`, `stem-3`, ... that does not exist."""
-    folder, count = stem, 1
+def default_folder(name: str, reuse: bool) -> Path:
+    """Return the first new one of results/`name`, `name`-2, ... or, to reuse, the last in use."""
+    folder = last = Path("results", name)
+    count = 1
     while folder.exists():
         count += 1
-        folder = stem.with_name(f"{stem.name}-{count}")
-    return folder
+        last, folder = folder, folder.with_name(f"{name}-{count}")
+    return last if reuse else folder
 
 
 @contextmanager

@@ -35,7 +35,7 @@ class Statistics:
 
     def add(self, batch: Batch) -> None:
         totals, ok = self.totals, slice(None) if batch.solved.all() else batch.solved
-        shortfall = np.abs(batch.q_kvar - batch.q_setpoint)[ok]
+        shortfall = np.hypot(batch.q_kvar - batch.q_setpoint, batch.p_kw - batch.expected_p_kw)[ok]
         sums = {
             "slots": len(batch.slot),
             "solved": batch.solved.sum(),
@@ -132,6 +132,6 @@ _WARNINGS = {
     "clipped": "the controller asked for more than an inverter's limit, and was cut to it.",
     "inexact_slots": "the relaxation was inexact: it invented losses, so its voltages and its "
     "cost_model are not physical. Use --inverters socp.",
-    "undelivered_slots": "an inverter missed its setpoint by over 1% of its rating. Compare "
-    "q_kvar with q_setpoint_kvar in inverters.csv.",
+    "undelivered_slots": "an inverter's real or reactive power was over 1% of its rating from "
+    "what the controller expected. inverters.csv has what it delivered.",
 }

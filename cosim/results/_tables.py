@@ -41,9 +41,7 @@ class Tables:
         self._start = np.datetime64(start, "ms")
         self._nodes = [name_cell(name) for name in feeder.nodes.names]
         self._inverters = [name_cell(name) for name in feeder.inverters.names]
-        # A bank that is out of control and has no CapControl never moves, and gets no column.
-        moves = [True] * len(feeder.banks.names) + feeder.other_banks.has_control.tolist()
-        self._banks = np.flatnonzero(moves)
+        self._banks = feeder._moving_banks
 
     def headers(self) -> dict[str, bytes]:
         feeder = self._feeder

@@ -52,6 +52,7 @@ class ResultWriter:
     ) -> None:
         self._folder, self._feeder, self._scenario = folder, feeder, scenario
         self._description = description
+        self._warnings = list(feeder.warnings)
         self._tables = Tables(feeder, scenario, start)
         self._statistics = Statistics(feeder)
         self._intervals: list[Interval] = []
@@ -112,7 +113,8 @@ class ResultWriter:
         replace_file(self._folder / CHECKPOINT, _checkpoint.pack(saved))
         self._publish("incomplete")
 
-    def finish(self, status: str, agent: bytes | None) -> None:
+    def finish(self, status: str, agent: bytes | None, warnings: list[str]) -> None:
+        self._warnings += warnings
         self._flush()
         if agent is not None:
             replace_file(self._folder / AGENT, agent)
@@ -152,7 +154,7 @@ class ResultWriter:
             **self._statistics.summary(self._scenario.slot_minutes),
             "loop_seconds": self._seconds(),
             **self._description,
-            "warnings": [*self._feeder.warnings, *self._statistics.warnings()],
+            "warnings": [*self._warnings, *self._statistics.warnings()],
             "run_id": self._run_id,
             "table_bytes": self._bytes,
         }

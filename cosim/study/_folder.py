@@ -16,7 +16,7 @@ from cosim.results._folder import (
     OUR_FILES,
     REPORT,
     check_writable,
-    fresh_folder,
+    default_folder,
     locked,
     read_summary,
     remove_report,
@@ -33,8 +33,7 @@ def study_folder(scenario: Scenario, out: str | os.PathLike[str] | None, reuse: 
     if out is not None:
         return Path(out).expanduser().absolute()
     name = re.sub(r"[^\w-]+", "_", Path(scenario.feeder).stem)
-    folder = Path("results", f"{name}-compare").absolute()
-    return folder if reuse else fresh_folder(folder)
+    return default_folder(f"{name}-compare", reuse).absolute()
 
 
 def earlier_study(folder: Path, *, force: bool, resume: bool) -> dict[str, Any] | None:
