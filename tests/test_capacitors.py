@@ -94,6 +94,16 @@ def test_greedy_takes_the_state_that_was_best_in_the_last_interval(run, small, t
     assert run(small, capacitors="greedy", switch_cost=100, **options).summary["switches"] == 0
 
 
+def test_greedy_is_not_misled_by_an_inexact_relaxation(run, tmp_path):
+    options = {"capacitors": "greedy", **profiles(tmp_path, [0.2] * 6)}
+    relaxed, linear = (
+        run("sce47", inverters=i, **options) for i in ("socp-relaxed", "lindistflow")
+    )
+    assert relaxed.summary["inexact_slots"] >= 5
+    assert relaxed.capacitors.equals(linear.capacitors)
+    assert relaxed.summary["switches"] > 0
+
+
 def test_realtime_switches_within_an_interval_and_rounds_the_relaxed_optimum(run, tmp_path):
     master = write_feeder(
         tmp_path, SMALL, "new capacitor.c bus1=b2 kv=12.47 kvar=2400 numsteps=4\n"

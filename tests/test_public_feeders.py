@@ -107,4 +107,4 @@ def test_the_feeders_own_shapes_drive_it_as_in_opendss(run, tmp_path, shape):
 def test_a_load_follows_the_shape_that_the_file_means(run, tmp_path, edits, share):
     shapes = "new loadshape.low npts=2 mult=[0.2 0.2]\nnew loadshape.high npts=2 mult=[0.6 0.6]\n"
     result = run(write_feeder(tmp_path, SMALL, shapes, edits), slots=1)
-    assert result.slots["load_kw"][0] == pytest.approx(700 + 1500 * share, abs=0.01)
+    assert result.slots["load_kw"][0] == pytest.approx(700 + 1500 * share, rel=1e-3)

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from cosim._arrays import Ints
-from cosim._slot import Interval
+from cosim._arrays import Floats, Ints
+from cosim._slot import Interval, SlotResult
 from cosim.capacitors._base import BuiltInPolicy, Setup
 from cosim.capacitors._cost_model import CostModel
 from cosim.capacitors._protocol import Observation
 from cosim.capacitors._states import all_states, allowed, operations
+from cosim.inverters._protocol import EXACT_GAP
+from cosim.models._lindistflow import magnitudes
 
 
 class Greedy(BuiltInPolicy):
@@ -18,6 +20,7 @@ class Greedy(BuiltInPolicy):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._states = all_states(self.banks, "greedy")
+        self._models = setup.models
         self._model = CostModel(setup.models, setup.scenario)
         self._costs = np.zeros(len(self._states))
 
@@ -29,9 +32,16 @@ class Greedy(BuiltInPolicy):
 
     def observe(self, interval: Interval) -> None:
         if interval.converged:
-            predicted = np.array([result.v_model_pu for result in interval.slots])
+            predicted = np.array([self._prediction(result) for result in interval.slots])
             rows = self._model.rows(interval.slots, predicted)
             self._costs = self._model.costs(rows, self._states).sum(axis=0)
+
+    def _prediction(self, result: SlotResult) -> Floats | None:
+        """Return the controller's voltages or, where it invented losses, LinDistFlow's."""
+        if (result.relaxation_gap or 0) <= EXACT_GAP:
+            return result.v_model_pu
+        model = self._models.at(result.slot.taps)
+        return magnitudes(model.v_squared(result.slot, result.q_setpoint_kvar))
 
     def get_state(self) -> dict[str, Any]:
         return {"costs": self._costs}
