@@ -1,0 +1,52 @@
+"""The examples in the README and the docs run, and the reference pages are whole."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import cosim
+from cosim import scenario
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(sh|python|toml|dss)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(text_of(p))], ids=lambda p: p.name
+)
+def test_the_examples_run(cli, page):
+    """A page's blocks run in order in one folder. A file's first line names it."""
+    for language, code in BLOCK.findall(text_of(page)):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), {"__name__": "example"})
+        elif language == "sh":
+            for line in code.splitlines():
+                program, *words = shlex.split(line, comments=True)
+                done = cli(*words)
+                assert (program, done.exit_code) == ("cosim", 0), done.output
+        else:
+            Path(code.split()[1]).write_text(code, encoding="utf-8")
+    assert list(Path().iterdir())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]+)(?:#([^)]+))?\)", text_of(page)):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", text_of(page.parent / target), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_setting_and_public_name_is_described():
+    text = "".join(map(text_of, PAGES))
+    keys = {key for name in scenario.__all__ for key in getattr(scenario, name).model_fields}
+    names = keys | {name for name in cosim.__all__ if name.islower()}
+    assert not [name for name in names if not re.search(rf"`(cosim\.|\[+)?{name}\b", text)]
