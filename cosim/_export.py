@@ -27,10 +27,9 @@ def export_dss(
     The script holds the whole circuit. Making it needs the run's feeder and profiles, unchanged.
     """
     result = Result(folder)
-    if not 0 <= slot < result.summary["slots"]:
-        raise InputError(
-            f"--slot is {slot}, and {folder} holds slots 0 to {result.summary['slots'] - 1}."
-        )
+    if not 0 <= slot < (count := result.summary["slots"]):
+        held = f"slots 0 to {count - 1}" if count else "no slots"
+        raise InputError(f"--slot is {slot}, and {folder} holds {held}.")
     path = Path(folder, f"slot_{slot}.dss") if out is None else Path(out)
     refuse_existing(path, force)
     scenario = result.scenario.model_copy(update={"agent": None})

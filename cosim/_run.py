@@ -120,7 +120,10 @@ def check_unchanged(earlier: Result, scenario: Scenario, inputs: Inputs) -> None
     for key in Scenario.model_fields:
         was, now = getattr(earlier.scenario, key), getattr(scenario, key)
         if was != now and key not in ("feeder", *PATH_KEYS):
-            raise InputError(f"{refusal}: {key} has changed from {was} to {now}.")
+            raise InputError(
+                f"{refusal}: {key} has changed from {was} to {now}. Its settings are in "
+                f"{earlier.folder / SCENARIO}, which can be given as the feeder."
+            )
 
 
 def _resume(parts: Assembly, writer: ResultWriter, own: dict[str, Any]) -> bool:
@@ -177,6 +180,7 @@ def _description(parts: Assembly, inputs: Inputs) -> dict[str, Any]:
         "load_source": profiles.load_source,
         "pv_source": profiles.pv_source,
         "notes": list(profiles.notes),
+        "warnings": [*feeder.warnings, *profiles.warnings],
         "input_sha256": inputs.hashes(),
         "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
     }

@@ -73,6 +73,10 @@ def _settings_of(feeder: str) -> dict[str, Any]:
     if path.suffix.lower() == ".toml":
         settings = _read(path)
         return _over(_settings_of(settings["feeder"]), settings)
+    if path.is_dir():
+        files = sorted(f.name for f in path.iterdir() if f.suffix.lower() in (".dss", ".toml"))
+        found = f" It holds {', '.join(files[:8])}." if files else ""
+        raise InputError(f"{feeder} is a folder. Give a master file or a scenario file.{found}")
     if not path.suffix and not path.exists():
         raise InputError(
             f"'{feeder}' is neither a file nor a built-in feeder ({', '.join(names)})."

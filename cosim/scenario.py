@@ -143,7 +143,7 @@ class Scenario(_Settings):
     load_power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
 
     add_pv: Annotated[int, Field(ge=0, le=2000)] = 0
-    pv_share: _Positive = 0.3
+    pv_share: Annotated[float, Field(gt=0, le=10)] = 0.3
     placement_seed: _Seed | None = None
     reactive_limit: Literal["fixed", "instantaneous"] | None = None
 

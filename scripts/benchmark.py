@@ -134,7 +134,7 @@ def bare_solve(problem: Any) -> float:
 
 
 def jobs(out: Path) -> None:
-    study = ("compare", "ieee123", "--capacitors", "dqn,greedy,random", "--seeds", "0,1,2,3")
+    study = ("compare", "ieee123", "--capacitors", "dqn,random", "--seeds", "0,1,2,3")
     one, two = (command(*study, "--jobs", n, "--out", out, "--force")[0] for n in (1, 2))
     say(f"A study: {one:.0f} s with --jobs 1, {two:.0f} s with 2: {one / two:.2f} (target 1.6)")
 

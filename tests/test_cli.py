@@ -10,6 +10,7 @@ from feeders import BANKS, REGULATOR, SMALL, table_bytes, write_feeder, write_se
 
 import cosim
 from cosim.cli._options import RUN_OPTIONS
+from cosim.cli._screen import show_table
 
 
 def test_run_prints_the_summary_and_never_reuses_a_default_folder(cli):
@@ -35,6 +36,8 @@ def test_run_prints_the_summary_and_never_reuses_a_default_folder(cli):
     [
         (["missing.dss"], "missing.dss does not exist"),
         (["missing.toml"], "missing.toml does not exist"),
+        ([Path(__file__).parents[1] / "dss_models" / "sce47"], "It holds lines.dss"),
+        (["sce47", "--pv-share", "30"], "--pv-share is '30'"),
         (["ieee132"], "Did you mean 'ieee123'"),
         (["sce47", "--load-profile", "none.csv"], "none.csv does not exist"),
         (["sce47", "--agent", "none.pt"], "none.pt does not exist"),
@@ -175,6 +178,28 @@ def test_export_dss_names_a_slot_that_is_not_there(cli):
     assert "slots 0 to 4" in cli("export-dss", "o", "--slot", 5).output
     assert cli("export-dss", "nowhere", "--slot", 0).exit_code == 2
     assert [cli("export-dss", "o", "--slot", 4).exit_code for _ in range(2)] == [0, 2]
+
+
+def test_a_wide_table_is_split_and_no_number_is_broken(monkeypatch, capsys):
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("COLUMNS", "50")
+    cells = [f"0.{i}234-0.{i}987" for i in range(8)]
+    show_table(["Name", *"abcdefgh"], [["lindistflow", *cells]])
+    output = capsys.readouterr().out
+    assert all(cell in output for cell in cells)
+    assert output.count("lindistflow") > 1
+
+
+def test_resume_says_what_it_did(cli):
+    words = ("run", "sce47", "--slots", 5, "--capacitors", "fixed", "--out", "o")
+    cli(*words)
+    assert "Already complete" in cli(*words, "--resume").output
+
+
+def test_watts_taken_for_kilowatts_get_a_warning(run, tmp_path):
+    sun = write_series(tmp_path / "pv.csv", sun=[0, 900])
+    summary = run("sce47", pv_profile=sun, pv_values="kw").summary
+    assert any("over 1.5 times the rating" in warning for warning in summary["warnings"])
 
 
 def test_every_plain_scenario_key_is_an_option():

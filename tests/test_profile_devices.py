@@ -132,7 +132,7 @@ def test_fixed_loads_keep_nameplate_whatever_the_source(write):
 def test_pv_in_kw_is_a_share_of_the_rating(write):
     made = profiles(pv_profile=write("x\n25\n-1\n100\n"), pv_values="kw")
     assert_allclose(everything(made).irradiance[:, 0], [0.5, 0, 2])
-    assert "over 1.5 times the rating of pv0" in said(made)
+    assert "over 1.5 times the rating of pv0" in made.warnings[0]
 
 
 def test_a_pv_file_without_inverters_is_noted_and_sets_no_length(write):

@@ -22,8 +22,8 @@ class _Commands(click.Group):
             ctx.exit(2 if isinstance(error, InputError) else 1)
         except KeyboardInterrupt:
             click.echo(
-                "Interrupted. A run keeps its last checkpoint, and --resume with the same --out "
-                "continues it.",
+                "Interrupted. A run keeps the slots up to its last checkpoint, if it reached one. "
+                "Repeat the command with --resume to continue.",
                 err=True,
             )
             ctx.exit(1)
@@ -48,8 +48,18 @@ def run(feeder: str, report: bool, **options: Any) -> None:
     from cosim.cli._screen import progress_bar
     from cosim.cli._views import show_run
 
-    with progress_bar("slots") as progress:
+    first_slot: list[int] = []
+
+    def progress(done: int, total: int) -> None:
+        if not first_slot:
+            first_slot.append(done)
+        if bar:
+            bar(done, total)
+
+    with progress_bar("slots") as bar:
         result = cosim.run(feeder, progress=progress, **options)
+    if options["resume"]:
+        click.echo(f"Resumed at slot {first_slot[0]:,}." if first_slot else "Already complete.")
     show_run(result)
     if report:
         click.echo(f"Report: {cosim.write_report(result.folder)}")

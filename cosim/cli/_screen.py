@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from rich import box
-from rich.console import Console
+from rich.console import Console, JustifyMethod
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
@@ -36,13 +36,29 @@ def show_facts(facts: dict[str, str]) -> None:
 def show_table(
     columns: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1
 ) -> None:
-    """Print a table whose first `text_columns` are set left, and the others right."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for i, column in enumerate(columns):
-        table.add_column(column, justify="left" if i < text_columns else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*map(str, row))
-    _console().print(table)
+    """Print a table whose first `text_columns` are set left, and the others right.
+
+    A number is never broken across lines. Columns that do not fit go in a further table.
+    """
+    console, cells = _console(), [[str(cell) for cell in row] for row in rows]
+    lines = [[columns[i], *(row[i] for row in cells)] for i in range(len(columns))]
+    widths = [
+        2 + max(len(line) for cell in column for line in cell.split("\n")) for column in lines
+    ]
+    labels = list(range(max(text_columns, 1)))
+    groups = [labels.copy()]
+    for i in range(len(labels), len(columns)):
+        if groups[-1] != labels and sum(widths[k] for k in (*groups[-1], i)) > console.width:
+            groups.append(labels.copy())
+        groups[-1].append(i)
+    for group in groups:
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        for i in group:
+            side: JustifyMethod = "left" if i < text_columns else "right"
+            table.add_column(columns[i], justify=side, overflow="fold")
+        for row in cells:
+            table.add_row(*(row[i] for i in group))
+        console.print(table)
 
 
 @contextmanager
@@ -52,7 +68,12 @@ def progress_bar(unit: str) -> Iterator[Callable[[int, int], None] | None]:
     if not console.is_terminal:
         yield None
         return
-    columns = (BarColumn(), MofNCompleteColumn(), TextColumn(unit), TimeRemainingColumn())
+    columns = (
+        BarColumn(),
+        MofNCompleteColumn(),
+        TextColumn(f"{unit}, time left"),
+        TimeRemainingColumn(),
+    )
     with Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
         task = bar.add_task("", total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -60,10 +60,10 @@ def show_validation(validation: Validation) -> None:
         "PV",
         "V min",
         "V max",
-        "LinDistFlow largest",
-        "RMS",
-        "Corrected largest",
-        "RMS",
+        "LinDistFlow\nlargest",
+        "\nRMS",
+        "Corrected\nlargest",
+        "\nRMS",
     ]
     formats = ("g", "g", ".4f", ".4f", ".2e", ".2e", ".2e", ".2e")
     show_table(

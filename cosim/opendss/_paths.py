@@ -34,7 +34,7 @@ class Finder:
         *parents, last = _parts(name) or [""]
         place = self._walk(folder, parents, os.path.isdir)
         hint = suggestion(last, self._listing(place)) if place else ""
-        raise InputError(f"The file {name} is not in {folder}.{hint}")
+        raise InputError(f"The file {last if place else name} is not in {place or folder}.{hint}")
 
     def folder(self, name: str, folder: Path, at: Command) -> Path | None:
         """Return the folder `name` when `folder` is the current directory, if it exists."""

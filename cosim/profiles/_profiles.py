@@ -111,6 +111,7 @@ class Profiles:
         self._scenario = scenario
         self._slot = slot_microseconds(scenario)
         self._notes: list[str] = []
+        self.warnings: list[str] = []
         used = []
         for table, devices, noun in (
             (load, feeder.loads.names, "loads"),
@@ -165,7 +166,7 @@ class Profiles:
             group.follow(devices, offset + np.arange(len(devices)), in_kw=False)
             self._notes.append(
                 f"Load is synthetic for {counted(len(devices), 'load')}; each day the total "
-                f"peaks at {peak:g} times nameplate."
+                f"peaks at {peak:.0%} of nameplate."
             )
         for quantity, fixed, nameplate, unit in (
             (group.p, loads.fixed_kw, loads.kw, "kW"),
@@ -198,7 +199,7 @@ class Profiles:
                 group.p.follow(devices, columns, share)
                 over = devices[table.series.values.max(axis=0)[columns] > 1.5 * rated]
                 if names := [inverters.names[plant] for plant in over]:
-                    self._notes.append(
+                    self.warnings.append(
                         f"{table.path.name}: gives over 1.5 times the rating of {listed(names)}. "
                         "If it is not in kW, use --pv-values shape."
                     )

@@ -52,7 +52,7 @@ class ResultWriter:
     ) -> None:
         self._folder, self._feeder, self._scenario = folder, feeder, scenario
         self._description = description
-        self._warnings = list(feeder.warnings)
+        self._warnings = list(description["warnings"])
         self._tables = Tables(feeder, scenario, start)
         self._statistics = Statistics(feeder)
         self._intervals: list[Interval] = []
