@@ -58,7 +58,7 @@ def main(parts: tuple[str, ...], large_feeder: str | None, repeats: int, slots: 
         if "socp" in parts:
             socp(slots // 20)
         if "jobs" in parts:
-            jobs(Path(scratch, "study"))
+            jobs(repeats, Path(scratch, "study"))
         if "scale" in parts:
             scale(large_feeder, repeats, out)
         if "year" in parts:
@@ -133,10 +133,18 @@ def bare_solve(problem: Any) -> float:
     return time.perf_counter() - start
 
 
-def jobs(out: Path) -> None:
+def jobs(repeats: int, out: Path) -> None:
     study = ("compare", "ieee123", "--capacitors", "dqn,random", "--seeds", "0,1,2,3")
-    one, two = (command(*study, "--jobs", n, "--out", out, "--force")[0] for n in (1, 2))
-    say(f"A study: {one:.0f} s with --jobs 1, {two:.0f} s with 2: {one / two:.2f} (target 1.6)")
+    rounds = [
+        [command(*study, "--jobs", n, "--out", out, "--force")[0] for n in (1, 2)]
+        for _ in range(repeats)
+    ]
+    one, two = map(median, zip(*rounds, strict=True))
+    ratios = [serial / parallel for serial, parallel in rounds]
+    say(
+        f"A study: {one:.0f} s with --jobs 1, {two:.0f} s with 2: {one / two:.2f} (target 1.6), "
+        f"and {min(ratios):.2f} to {max(ratios):.2f} by round"
+    )
 
 
 def scale(large_feeder: str | None, repeats: int, out: Path) -> None:
