@@ -50,6 +50,54 @@ def test_lindistflow_is_the_three_phase_recursion_on_a_plain_line(validate, tmp_
     )
 
 
+@pytest.mark.parametrize(
+    "devices",
+    [
+        "new pvsystem.p bus1=b kv=12.47 kva=1000 pmpp=1000",
+        "new pvsystem.p bus1=b.1 phases=1 kv=7.2 kva=9000 pmpp=9000",
+        "new capacitor.mv bus1=b kv=12.47 kvar=600\nnew capacitor.lv bus1=lv kv=0.48 kvar=600",
+        "\n".join(f"new capacitor.c{i} bus1=b kv=12.47 kvar=600" for i in range(12)),
+    ],
+    ids=["plant", "oversized plant", "banks at two voltages", "many banks"],
+)
+def test_idle_devices_on_a_weak_feeder_leave_lindistflow_as_it_was(validate, tmp_path, devices):
+    weak = (
+        "new circuit.c basekv=12.47 r1=0.1 x1=0.5 r0=0.1 x0=0.5\n"
+        "new line.l bus1=sourcebus bus2=b r1=3 x1=6 r0=9 x0=18 c1=0 c0=0\n"
+        "new transformer.t buses=[b lv] kvs=[12.47 0.48] kvas=[1500 1500] xhl=4\n"
+        "new load.lv bus1=lv kv=0.48 kw=900 kvar=300\n"
+    )
+    levels = {"load_levels": [0.5], "pv_levels": [0]}
+    without = validate(write_feeder(tmp_path, weak), **levels).nodes
+    if banks := devices.count("capacitor"):
+        levels["fixed_state"] = "0" * banks
+    found = validate(write_feeder(tmp_path, weak, devices + "\n"), **levels).nodes
+    for column in ("v_ac_pu", "v_lindistflow_pu"):
+        assert found[column].to_numpy() == pytest.approx(without[column], abs=1e-6)
+
+
+@pytest.mark.parametrize("ohms", [30, 300, 1000, 1600, 3000, 5000, 30_000, 3e6])
+@pytest.mark.parametrize(
+    "devices",
+    [
+        "new load.z bus1=lv kv=12.47 kw=300 model=2",
+        "new load.z bus1=lv.1 phases=1 kv=7.2 kw=100 model=2",
+        "new capacitor.y bus1=lv kv=12.47 kvar=300",
+        "\n".join(
+            f"new load.z{i} bus1=lv.{i % 3 + 1} phases=1 kv=7.2 kw={i}" for i in range(1, 25)
+        ),
+    ],
+    ids=["load", "one phase", "bank", "many small loads"],
+)
+def test_the_ac_model_holds_from_a_solid_earth_to_none(validate, tmp_path, devices, ohms):
+    earthed = (
+        "new transformer.t buses=[b2 lv.1.2.3.4] conns=[delta wye] kvs=[12.47 12.47] "
+        f"kvas=[900 900] xhl=4\nnew reactor.earth bus1=lv.4 phases=1 r={ohms} x=0\n"
+    )
+    found = validate(write_feeder(tmp_path, SMALL, earthed, devices + "\n"), load_levels=[0.2, 1])
+    assert found.levels["corrected_error_max_pu"].max(skipna=False) < 2e-5
+
+
 @pytest.mark.parametrize("model", range(1, 9))
 @pytest.mark.parametrize("source_pu", [0.45, 0.8, 1.0, 1.15])
 def test_the_ac_model_follows_every_load_model_in_and_out_of_its_band(

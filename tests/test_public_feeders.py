@@ -33,6 +33,16 @@ def check_export(result, slot):
     assert np.abs(voltages(dss, result.nodes["node"]) - expected).max() < 1e-5
 
 
+@pytest.mark.parametrize("master", ["J1/Master_withPV.dss", "ckt5/Master_ckt5.dss"])
+def test_added_plants_leave_lindistflow_as_it_was_at_night(reference, tmp_path, master):
+    options = {"load_levels": [0.3], "pv_levels": [0], "regulators": "neutral", "force": True}
+    without, added = (
+        cosim.validate(reference / "feeders" / master, add_pv=count, out=tmp_path, **options).nodes
+        for count in (0, 10)
+    )
+    assert np.abs(added["v_lindistflow_pu"] - without["v_lindistflow_pu"]).max() < 1e-6
+
+
 @pytest.mark.parametrize("master", MASTERS)
 def test_every_master_runs_as_it_is(run, reference, measured, master):
     path, short = reference / "feeders" / master, {"slots": 3, "slot_minutes": 360}

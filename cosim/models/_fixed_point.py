@@ -20,8 +20,8 @@ def fixed_point(
     Returns the result and how far its step moved. If that is over the tolerance, the iteration
     did not converge, and this is the nearest that it came.
 
-    Most slots need three or four plain steps. Once those stop halving the move, Anderson's method
-    mixes the last few results, which also converges where plain steps oscillate.
+    Most slots need three or four plain steps. Once those stop halving the move, or as soon as it
+    grows, Anderson's method mixes the last few results. That converges where plain steps do not.
     """
     results: deque[Floats] = deque(maxlen=_MEMORY)
     moves: deque[Floats] = deque(maxlen=_MEMORY)
@@ -30,7 +30,8 @@ def fixed_point(
         result = step(x)
         move = result - x
         size = float(np.abs(move).max(initial=0))
-        mixing = mixing or (accelerate and count >= _PLAIN_STEPS and size > least / 2)
+        stalled = size > (least / 2 if count >= _PLAIN_STEPS else least)
+        mixing = mixing or (accelerate and stalled)
         if size < least:
             best, least = result, size
         if size <= tolerance or not size < 1e3:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cosim._admittance import assemble, factorise, incidence
+from cosim._admittance import assemble, incidence
 from cosim._arrays import Complexes, Floats, Ints
 from cosim._circuit import OPEN_BAND_PU
 from cosim._slot import Slot
 from cosim.feeder import Feeder
+from cosim.models._anchors import anchors
 from cosim.models._demand import VoltageResponse
 
 # How many numbers the factorisations that are kept for earlier tap positions may hold in all.
@@ -39,7 +40,7 @@ class Grid:
         self.inverter_legs = np.flatnonzero(legs.device >= self.first_inverter)
         self.base_volts = feeder.nodes.base_kv * 1e3
         self._y = assemble(((e.nodes, e.y) for e in circuit.elements), circuit.ground)
-        self.y_anchors = self._anchors()
+        self.y_anchors = anchors(feeder, self._y, self.across_legs, self.siemens_per_kva)
         self._banks = lru_cache(maxsize=512)(self._assemble_banks)
 
     def y_network(self, taps: Floats) -> Any:
@@ -72,30 +73,3 @@ class Grid:
         banks = zip(self.circuit.banks, steps, strict=True)
         y = assemble(((bank.nodes, bank.y_by_steps[s]) for bank, s in banks), self.circuit.ground)
         return sparse.csr_array(y - self.y_anchors)
-
-    def _anchors(self) -> Any:
-        """Return admittances to stand in for devices whose current has no other way back.
-
-        A floating star point, or a wye device on an ungrounded system, makes the network's matrix
-        singular in effect. Such a device goes into the matrix, and only its difference from that
-        admittance is injected.
-        """
-        feeder, circuit, legs = self.feeder, self.circuit, self.legs
-        kva = np.concatenate(
-            [
-                np.hypot(feeder.loads.kw, feeder.loads.kvar),
-                np.hypot(feeder.generators.kw, feeder.generators.kvar),
-                feeder.inverters.kva,
-            ]
-        )
-        siemens = np.maximum(kva[legs.device], 1e-3) * self.siemens_per_kva
-        lu, ground = factorise(self._y), circuit.ground
-        # One volt across each device drives this much voltage back across it through the network.
-        echo = np.abs(self.across_legs @ lu.solve(self.into_nodes @ (siemens + 0j)))
-        weak = sparse.diags_array(np.where(echo > 1, siemens, 0))
-        banks = [(bank.nodes, bank.y_by_steps[-1]) for bank in circuit.banks]
-        echo = np.abs(lu.solve(assemble(banks, ground) @ np.ones(ground + 1)))
-        needs_anchor = (echo > 0.7) | (self._y.diagonal() == 0)
-        needs_anchor[ground] = False
-        banks = [(nodes, y) for nodes, y in banks if needs_anchor[nodes].any()]
-        return self.across_legs.T @ weak @ self.across_legs + assemble(banks, ground)

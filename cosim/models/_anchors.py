@@ -1,0 +1,45 @@
+"""Admittances that stand in for devices whose current has no other way back.
+
+A floating star point, or a wye device on an ungrounded system, makes the network's matrix singular
+in effect. Such a device goes into the matrix, and only its difference from that admittance is
+injected. This moves the point that LinDistFlow is taken around, so no other device may get one.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cosim._admittance import assemble, factorise
+from cosim._arrays import Floats
+from cosim._circuit import BankElement
+from cosim.feeder import Feeder
+
+# The voltage that rated currents, all in phase, drive back across a device through the network.
+# It is under 1 pu on a weak feeder, and in the thousands where the device floats.
+_FLOATING_PU = 10
+
+
+def anchors(feeder: Feeder, y: Any, across_legs: Any, siemens_per_kva: Floats) -> Any:
+    """Return the matrix to add to the network's `y`. It is empty on most feeders."""
+    circuit, lu = feeder._circuit, factorise(y)
+    kva = np.concatenate(
+        [
+            np.hypot(feeder.loads.kw, feeder.loads.kvar),
+            np.hypot(feeder.generators.kw, feeder.generators.kvar),
+            feeder.inverters.kva,
+        ]
+    )
+    siemens = np.maximum(kva[circuit.legs.device], 1e-3) * siemens_per_kva
+    rated_volts = circuit.legs.rated_volts
+    echo_volts = np.abs(across_legs @ lu.solve(across_legs.T @ (siemens * rated_volts)))
+    legs = sparse.diags_array(np.where(echo_volts > _FLOATING_PU * rated_volts, siemens, 0))
+    banks = [(b.nodes, b.y_by_steps[-1]) for b in circuit.banks if _floats(lu, b, circuit.ground)]
+    return across_legs.T @ legs @ across_legs + assemble(banks, circuit.ground)
+
+
+def _floats(lu: Any, bank: BankElement, ground: int) -> bool:
+    amps = np.zeros((ground + 1, len(bank.nodes)), dtype=complex)
+    np.add.at(amps, bank.nodes, bank.y_by_steps[-1])
+    amps[ground] = 0
+    return bool(np.abs(np.linalg.eigvals(lu.solve(amps)[bank.nodes])).max() > _FLOATING_PU)
