@@ -1,13 +1,14 @@
 """Assembling and factorising a nodal admittance matrix. Ground is its last node, held at 0 V."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from cosim._arrays import Complexes, Ints
+from cosim._arrays import Complexes, Floats, Ints
 
 # Keeps the matrix regular where an island or an open phase has no path to ground.
 _LEAK_SIEMENS = 1e-11
@@ -28,16 +29,18 @@ def assemble(blocks: Iterable[tuple[Ints, Complexes]], ground: int) -> Any:
     return total
 
 
-def factorise(y: Any) -> Any:
-    """Return a sparse LU factorisation, whose `solve` turns injected currents into voltages."""
+def factorise(y: Any) -> Callable[[Complexes | Floats], Complexes]:
+    """Return the function that turns injected currents into voltages, by sparse LU."""
     diagonal = np.where(y.diagonal() == 0, _LEAK_SIEMENS, _LEAK_SIEMENS / 100)
-    return splu(
-        sparse.csc_array(y + sparse.diags_array(diagonal)),
+    lu = splu(
+        sparse.csc_array(y.T + sparse.diags_array(diagonal)),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0.01,
         relax=1,
         panel_size=1,
     )
+    # SuperLU's transposed solve is the faster one, so the transpose is what it factorises.
+    return partial(lu.solve, trans="T")
 
 
 def incidence(plus: Ints, minus: Ints, ground: int) -> Any:

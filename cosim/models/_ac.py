@@ -20,6 +20,7 @@ from cosim.models._lindistflow import LinearModels
 _TOLERANCE_PU = 1e-6
 _LARGEST_JUMP_PU = 2e-3
 """How far the voltages may keep swinging where a load sits on the edge of its band."""
+_ONE = np.ones(1, dtype=complex)
 
 
 class AcModel:
@@ -45,7 +46,7 @@ class AcModel:
         start, self._last = self._last, None
 
         def step(volts: Complexes) -> Complexes:
-            return np.asarray(linear.w + linear.lu.solve(injected(volts)))
+            return np.asarray(linear.w + linear.solve(injected(volts)))
 
         if start is not None:
             with suppress(SolverError):
@@ -68,13 +69,13 @@ class AcModel:
             return np.sqrt(self.v_squared(slot, q_kvar))
         rated = sparse.diags_array(grid.leg_kva(slot, q_kvar).conj() * grid.siemens_per_kva)
         y_devices = grid.y_shunt(slot._steps) - grid.into_nodes @ rated @ grid.across_legs
-        lu = factorise(self.models.at(slot.taps).y + y_devices)
+        solve = factorise(self.models.at(slot.taps).y + y_devices)
         injected, source = self._injection(slot, q_kvar), grid.circuit.source_amps
 
         def step(volts: Complexes) -> Complexes:
-            return np.asarray(lu.solve(source + injected(volts) + y_devices @ volts))
+            return np.asarray(solve(source + injected(volts) + y_devices @ volts))
 
-        return np.abs(grid.monitored(self._iterate(step, lu.solve(source), follow=True)))
+        return np.abs(grid.monitored(self._iterate(step, solve(source), follow=True)))
 
     def _iterate(
         self, step: Callable[[Complexes], Complexes], start: Complexes, follow: bool = False
@@ -99,12 +100,13 @@ class AcModel:
         grid = self.grid
         rated = grid.leg_kva(slot, q_kvar) * grid.siemens_per_kva
         response = grid.opened_response if slot._band_opened else grid.response
-        y_shunt = grid.y_shunt(slot._steps)
+        conductance, susceptance = rated.real.copy(), -1j * rated.imag
+        into_nodes = grid.into_nodes_with_banks(slot._steps)
 
         def injected(volts: Complexes) -> Complexes:
             across = grid.across_legs @ volts
-            conductance, susceptance = response(np.abs(across) / grid.legs.rated_volts)
-            drawn = (rated.real * conductance - 1j * (rated.imag * susceptance)) * across
-            return np.asarray(grid.into_nodes @ drawn - y_shunt @ volts + grid.circuit.other_amps)
+            multiple = response(np.abs(across) / grid.legs.rated_volts)
+            drawn = (conductance * multiple[0] + susceptance * multiple[1]) * across
+            return np.asarray(into_nodes @ np.concatenate([drawn, volts, _ONE]))
 
         return injected

@@ -22,7 +22,7 @@ _FLOATING_PU = 10
 
 def anchors(feeder: Feeder, y: Any, across_legs: Any, siemens_per_kva: Floats) -> Any:
     """Return the matrix to add to the network's `y`. It is empty on most feeders."""
-    circuit, lu = feeder._circuit, factorise(y)
+    circuit, solve = feeder._circuit, factorise(y)
     kva = np.concatenate(
         [
             np.hypot(feeder.loads.kw, feeder.loads.kvar),
@@ -32,14 +32,16 @@ def anchors(feeder: Feeder, y: Any, across_legs: Any, siemens_per_kva: Floats) -
     )
     siemens = np.maximum(kva[circuit.legs.device], 1e-3) * siemens_per_kva
     rated_volts = circuit.legs.rated_volts
-    echo_volts = np.abs(across_legs @ lu.solve(across_legs.T @ (siemens * rated_volts)))
+    echo_volts = np.abs(across_legs @ solve(across_legs.T @ (siemens * rated_volts)))
     legs = sparse.diags_array(np.where(echo_volts > _FLOATING_PU * rated_volts, siemens, 0))
-    banks = [(b.nodes, b.y_by_steps[-1]) for b in circuit.banks if _floats(lu, b, circuit.ground)]
+    banks = [
+        (b.nodes, b.y_by_steps[-1]) for b in circuit.banks if _floats(solve, b, circuit.ground)
+    ]
     return across_legs.T @ legs @ across_legs + assemble(banks, circuit.ground)
 
 
-def _floats(lu: Any, bank: BankElement, ground: int) -> bool:
+def _floats(solve: Any, bank: BankElement, ground: int) -> bool:
     amps = np.zeros((ground + 1, len(bank.nodes)), dtype=complex)
     np.add.at(amps, bank.nodes, bank.y_by_steps[-1])
     amps[ground] = 0
-    return bool(np.abs(np.linalg.eigvals(lu.solve(amps)[bank.nodes])).max() > _FLOATING_PU)
+    return bool(np.abs(np.linalg.eigvals(solve(amps)[bank.nodes])).max() > _FLOATING_PU)

@@ -51,15 +51,15 @@ class VoltageResponse:
         if len(zips):
             impedance, current, power = self._mix[:, :, zips]
             multiple[:, zips] = impedance + (current + power / u[zips]) / u[zips]
-        if (high := u > legs.v_max_pu).any():
+        if np.count_nonzero(high := u > legs.v_max_pu):
             multiple = np.where(high, self._above, multiple)
-        if (low := u <= self._floor).any():
+        if any_low := np.count_nonzero(low := u <= self._floor):
             multiple = np.where(low, self._slope + self._intercept / u, multiple)
         if len(zips):
             cutoff = legs.zipv[zips, 6]
             multiple[:, zips] *= np.where(
                 cutoff > 0, (1 + np.tanh(500 * (u[zips] - cutoff))) / 2, 1
             )
-        if low.any():
+        if any_low:
             multiple[:, u <= legs.v_low_pu] = 1
         return multiple

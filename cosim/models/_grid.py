@@ -42,6 +42,7 @@ class Grid:
         self._y = assemble(((e.nodes, e.y) for e in circuit.elements), circuit.ground)
         self.y_anchors = anchors(feeder, self._y, self.across_legs, self.siemens_per_kva)
         self._banks = lru_cache(maxsize=512)(self._assemble_banks)
+        self._injections = lru_cache(maxsize=self.cache_size())(self._assemble_injections)
 
     def y_network(self, taps: Floats) -> Any:
         elements = self.circuit.elements
@@ -51,6 +52,10 @@ class Grid:
     def y_shunt(self, steps: Ints) -> Any:
         """Return the banks' admittance, less the anchors that the factorised matrix holds."""
         return self._banks(tuple(steps.tolist()))
+
+    def into_nodes_with_banks(self, steps: Ints) -> Any:
+        """Return the matrix from [leg currents, node voltages, 1] to all the injected currents."""
+        return self._injections(tuple(steps.tolist()))
 
     def monitored(self, volts: Complexes) -> Complexes:
         """Return the monitored voltages in per unit, from node voltages in one or many columns."""
@@ -68,6 +73,10 @@ class Grid:
     def cache_size(self) -> int:
         columns = len(self.feeder.inverters.names) + 30
         return int(np.clip(_CACHED_NUMBERS / (self.circuit.ground * columns), 2, 128))
+
+    def _assemble_injections(self, steps: tuple[int, ...]) -> Any:
+        others = sparse.csr_array(self.circuit.other_amps[:, None])
+        return sparse.hstack([self.into_nodes, -self._banks(steps), others], format="csr")
 
     def _assemble_banks(self, steps: tuple[int, ...]) -> Any:
         banks = zip(self.circuit.banks, steps, strict=True)

@@ -31,8 +31,8 @@ class LinDistFlow:
         self.grid = grid
         circuit = grid.circuit
         self.y = grid.y_network(taps) + grid.y_anchors
-        self.lu = factorise(self.y)
-        self.w: Complexes = self.lu.solve(circuit.source_amps)
+        self.solve = factorise(self.y)
+        self.w: Complexes = self.solve(circuit.source_amps)
         self._w_monitored = grid.monitored(self.w)
         self._no_load = np.abs(self._w_monitored) ** 2
 
@@ -58,7 +58,7 @@ class LinDistFlow:
         else:
             kva = grid.leg_kva(slot)
             legs = kva.real * self._amps_per_kw + kva.imag * self._amps_per_kvar
-            result = result + self._squared_change(self.lu.solve(grid.into_nodes @ legs))
+            result = result + self._squared_change(self.solve(grid.into_nodes @ legs))
         return result if q_kvar is None else result + self.per_kvar @ q_kvar
 
     def volts_per_kvar(self) -> Complexes:
@@ -97,7 +97,7 @@ class LinDistFlow:
             if len(self._by_steps) * len(self._no_load) > _DENSE_NUMBERS:
                 self._by_steps.clear()
             amps = self._constant_amps - self.grid.y_shunt(steps) @ self._bank_volts
-            self._by_steps[key] = self._no_load + self._squared_change(self.lu.solve(amps))
+            self._by_steps[key] = self._no_load + self._squared_change(self.solve(amps))
         return self._by_steps[key]
 
     def _volts_per_device(self, leg_amps: Complexes, first: int) -> Complexes:
@@ -107,7 +107,7 @@ class LinDistFlow:
         return self._solve_columns((grid.into_nodes @ drawn[:, first:]).toarray())
 
     def _solve_columns(self, amps: Complexes) -> Complexes:
-        return np.asarray(self.lu.solve(amps)) if amps.size else amps
+        return np.asarray(self.solve(amps)) if amps.size else amps
 
     def _squared_change(self, volts: Complexes) -> Floats:
         return np.asarray(2 * (self.grid.monitored(volts).T * self._w_monitored.conj()).real.T)

@@ -72,7 +72,7 @@ class _Zone:
 def survey_buses(dss: Any, network: Network, warnings: list[str]) -> dict[str, Bus]:
     """Return the energised buses by name, judged from the network's no-load voltages."""
     y = assemble(((p.element.nodes, p.element.y) for p in network.parts), network.ground)
-    volts = factorise(y).solve(network.source_amps)
+    volts = factorise(y)(network.source_amps)
     nodes: dict[str, dict[int, int]] = defaultdict(dict)
     for node, name in enumerate(network.node_names):
         bus, _, phase = name.rpartition(".")
