@@ -46,7 +46,7 @@ class AcModel:
         start, self._last = self._last, None
 
         def step(volts: Complexes) -> Complexes:
-            return np.asarray(linear.w + linear.solve(injected(volts)))
+            return linear.w + linear.solve(injected(volts))
 
         if start is not None:
             with suppress(SolverError):
@@ -73,7 +73,7 @@ class AcModel:
         injected, source = self._injection(slot, q_kvar), grid.circuit.source_amps
 
         def step(volts: Complexes) -> Complexes:
-            return np.asarray(solve(source + injected(volts) + y_devices @ volts))
+            return solve(source + injected(volts) + y_devices @ volts)
 
         return np.abs(grid.monitored(self._iterate(step, solve(source), follow=True)))
 

@@ -5,13 +5,14 @@ in effect. Such a device goes into the matrix, and only its difference from that
 injected. This moves the point that LinDistFlow is taken around, so no other device may get one.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from cosim._admittance import assemble, factorise
-from cosim._arrays import Floats
+from cosim._arrays import Complexes, Floats
 from cosim._circuit import BankElement
 from cosim.feeder import Feeder
 
@@ -35,13 +36,12 @@ def anchors(feeder: Feeder, y: Any, across_legs: Any, siemens_per_kva: Floats) -
     echo_volts = np.abs(across_legs @ solve(across_legs.T @ (siemens * rated_volts)))
     legs = sparse.diags_array(np.where(echo_volts > _FLOATING_PU * rated_volts, siemens, 0))
     banks = [
-        (b.nodes, b.y_by_steps[-1]) for b in circuit.banks if _floats(solve, b, circuit.ground)
+        (b.nodes, b.y_by_steps[-1]) for b in circuit.banks if _is_floating(solve, b, circuit.ground)
     ]
     return across_legs.T @ legs @ across_legs + assemble(banks, circuit.ground)
 
 
-def _floats(solve: Any, bank: BankElement, ground: int) -> bool:
-    amps = np.zeros((ground + 1, len(bank.nodes)), dtype=complex)
-    np.add.at(amps, bank.nodes, bank.y_by_steps[-1])
-    amps[ground] = 0
-    return bool(np.abs(np.linalg.eigvals(solve(amps)[bank.nodes])).max() > _FLOATING_PU)
+def _is_floating(solve: Callable[[Complexes], Complexes], bank: BankElement, ground: int) -> bool:
+    nodes = np.unique(bank.nodes)
+    amps = assemble([(bank.nodes, bank.y_by_steps[-1])], ground)[:, nodes].toarray()
+    return bool(np.abs(np.linalg.eigvals(solve(amps)[nodes])).max() > _FLOATING_PU)

@@ -107,7 +107,7 @@ class LinDistFlow:
         return self._solve_columns((grid.into_nodes @ drawn[:, first:]).toarray())
 
     def _solve_columns(self, amps: Complexes) -> Complexes:
-        return np.asarray(self.solve(amps)) if amps.size else amps
+        return self.solve(amps) if amps.size else amps
 
     def _squared_change(self, volts: Complexes) -> Floats:
         return np.asarray(2 * (self.grid.monitored(volts).T * self._w_monitored.conj()).real.T)
