@@ -8,46 +8,46 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cosim._errors import CosimError, InputError, RunError, SolverError
-    from cosim._export import export_dss
-    from cosim._inspection import load_feeder
-    from cosim._run import run
-    from cosim._scenario_file import load_scenario
-    from cosim._slot import Interval, Slot, SlotResult
-    from cosim._validation import validate
-    from cosim.capacitors._protocol import CapacitorPolicy, Observation
-    from cosim.feeder import Feeder
-    from cosim.inverters._protocol import InverterController, Setpoints
+    from cosim.control.inverters._protocol import InverterController, Setpoints
+    from cosim.control.switching._protocol import CapacitorPolicy, Observation
+    from cosim.core._errors import CosimError, InputError, RunError, SolverError
+    from cosim.core._feeder import Feeder
+    from cosim.core._scenario import Scenario
+    from cosim.core._scenario_file import load_scenario
+    from cosim.core._slot import Interval, Slot, SlotResult
     from cosim.report._write import write_report
     from cosim.results._comparison import Comparison, load_comparison
     from cosim.results._result import Result, load_result
-    from cosim.scenario import Scenario
+    from cosim.running._export import export_dss
+    from cosim.running._inspection import load_feeder
+    from cosim.running._run import run
+    from cosim.running._validation import validate
     from cosim.study._compare import compare
 
 _HOMES = {
-    "CapacitorPolicy": "capacitors._protocol",
+    "CapacitorPolicy": "control.switching._protocol",
     "Comparison": "results._comparison",
-    "CosimError": "_errors",
-    "Feeder": "feeder",
-    "InputError": "_errors",
-    "Interval": "_slot",
-    "InverterController": "inverters._protocol",
-    "Observation": "capacitors._protocol",
+    "CosimError": "core._errors",
+    "Feeder": "core._feeder",
+    "InputError": "core._errors",
+    "Interval": "core._slot",
+    "InverterController": "control.inverters._protocol",
+    "Observation": "control.switching._protocol",
     "Result": "results._result",
-    "RunError": "_errors",
-    "Scenario": "scenario",
-    "Setpoints": "inverters._protocol",
-    "Slot": "_slot",
-    "SlotResult": "_slot",
-    "SolverError": "_errors",
+    "RunError": "core._errors",
+    "Scenario": "core._scenario",
+    "Setpoints": "control.inverters._protocol",
+    "Slot": "core._slot",
+    "SlotResult": "core._slot",
+    "SolverError": "core._errors",
     "compare": "study._compare",
-    "export_dss": "_export",
+    "export_dss": "running._export",
     "load_comparison": "results._comparison",
-    "load_feeder": "_inspection",
+    "load_feeder": "running._inspection",
     "load_result": "results._result",
-    "load_scenario": "_scenario_file",
-    "run": "_run",
-    "validate": "_validation",
+    "load_scenario": "core._scenario_file",
+    "run": "running._run",
+    "validate": "running._validation",
     "write_report": "report._write",
 }
 

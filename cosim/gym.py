@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim._assembly import Assembly, assemble, scenario_with_objects
-from cosim._errors import InputError, RunError
-from cosim._inputs import read_inputs
-from cosim._slot import Interval, voltage_cost
-from cosim.scenario import Scenario
+from cosim.core._errors import InputError, RunError
+from cosim.core._scenario import Scenario
+from cosim.core._slot import Interval, voltage_cost
+from cosim.running._assembly import Assembly, assemble, scenario_with_objects
+from cosim.running._inputs import read_inputs
 
 try:
     import gymnasium
@@ -47,7 +47,7 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
         self._engine = ExitStack()
         self._parts: Assembly | None = None
         self._first_episode = True
-        self.feeder = self._assemble(scenario.seed).simulation.plant.feeder
+        self.feeder = self._assemble(scenario.seed).simulation.simulator.feeder
         self.close()
 
         banks = self.feeder.banks

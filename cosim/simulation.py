@@ -5,14 +5,14 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from cosim._arrays import Ints
-from cosim._slot import Interval, Slot, SlotResult, voltage_cost
-from cosim.capacitors._ledger import Ledger
-from cosim.capacitors._protocol import CapacitorPolicy, Observation
-from cosim.inverters._guard import GuardedController
+from cosim.control.inverters._guard import GuardedController
+from cosim.control.switching._ledger import Ledger
+from cosim.control.switching._protocol import CapacitorPolicy, Observation
+from cosim.core._arrays import Ints
+from cosim.core._scenario import Scenario
+from cosim.core._slot import Interval, Slot, SlotResult, voltage_cost
 from cosim.models._conditions import Conditions
-from cosim.opendss._plant import Plant
-from cosim.scenario import Scenario
+from cosim.opendss.simulator._simulator import Simulator
 
 __all__: list[str] = []
 
@@ -22,11 +22,15 @@ _MAX_SETTLING_ROUNDS = 5
 
 class _Simulation:
     def __init__(
-        self, scenario: Scenario, conditions: Conditions, plant: Plant, inverters: GuardedController
+        self,
+        scenario: Scenario,
+        conditions: Conditions,
+        simulator: Simulator,
+        inverters: GuardedController,
     ) -> None:
         self.scenario, self.conditions = scenario, conditions
-        self.plant, self.inverters = plant, inverters
-        self.ledger = Ledger(plant.feeder.banks, scenario)
+        self.simulator, self.inverters = simulator, inverters
+        self.ledger = Ledger(simulator.feeder.banks, scenario)
         self.slot = 0
         self._failures = 0
 
@@ -70,10 +74,10 @@ class _Simulation:
         return Interval(index, tuple(results), cost, switches, total)
 
     def _run_slot(self, rounds: int = 1) -> SlotResult:
-        plant, slot, hour = self.plant, self._now(), self.conditions.hour(self.slot)
+        simulator, slot, hour = self.simulator, self._now(), self.conditions.hour(self.slot)
         setpoints, status = self.inverters.decide(slot)
         q_kvar, v_model_pu, gap = setpoints.q_kvar, setpoints.v_model_pu, setpoints.relaxation_gap
-        ac = plant.solve(slot, q_kvar, hour, self.ledger.left(hour))
+        ac = simulator.solve(slot, q_kvar, hour, self.ledger.left(hour))
         if ac is None:
             return SlotResult(slot, "not_converged", q_kvar)
         if ac.slot is not slot:
@@ -89,7 +93,7 @@ class _Simulation:
         return SlotResult(slot, status, q_kvar, ac.v_pu, v_model_pu, cost, gap, ac)
 
     def _now(self) -> Slot:
-        return self.conditions.slot(self.slot, self.plant.steps, self.plant.taps)
+        return self.conditions.slot(self.slot, self.simulator.steps, self.simulator.taps)
 
     def _operations_left(self) -> Ints:
         return self.ledger.left(self.conditions.hour(self.slot))
@@ -97,19 +101,19 @@ class _Simulation:
     def _switch(self, wanted: ArrayLike) -> None:
         steps = self.ledger.permitted(wanted, self._operations_left())
         self.ledger.record(steps)
-        self.plant.switch(steps)
+        self.simulator.switch(steps)
 
     def get_state(self) -> dict[str, Any]:
         return {
             "slot": self.slot,
             "failures": self._failures,
-            "plant": self.plant.state(),
+            "plant": self.simulator.state(),
             "ledger": self.ledger.get_state(),
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Take up a state. Every warm start is dropped, so what follows depends on it alone."""
         self.slot, self._failures = state["slot"], state["failures"]
-        self.plant.restore(state["plant"])
+        self.simulator.restore(state["plant"])
         self.ledger.set_state(state["ledger"])
         self.inverters.forget()

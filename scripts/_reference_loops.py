@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 import cosim
-from cosim._assembly import assemble
-from cosim._inputs import read_inputs
 from cosim.models._lindistflow import LinearModels
 from cosim.opendss._engine import Engine
-from cosim.opendss._script import read_script
+from cosim.opendss.script._script import read_script
+from cosim.running._assembly import assemble
+from cosim.running._inputs import read_inputs
 
 
 class ReferenceLoops:
@@ -23,9 +23,11 @@ class ReferenceLoops:
         self._folder = result.folder
         self._script = read_script(cosim.export_dss(result.folder, 0, force=True))
         with assemble(read_inputs(result.scenario)) as parts:
-            plant, conditions = parts.simulation.plant, parts.simulation.conditions
-            self._feeder = plant.feeder
-            self._slots = [conditions.slot(i, plant.steps, plant.taps) for i in range(slots)]
+            simulator, conditions = parts.simulation.simulator, parts.simulation.conditions
+            self._feeder = simulator.feeder
+            self._slots = [
+                conditions.slot(i, simulator.steps, simulator.taps) for i in range(slots)
+            ]
 
     def plain(self) -> float:
         """Set each load through the API, solve, and read all voltages."""

@@ -25,10 +25,10 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver
 from scipy import sparse
 
 import cosim
-from cosim._assembly import assemble
-from cosim._inputs import read_inputs
-from cosim._threads import one_thread
 from cosim.cli._screen import say, show_table
+from cosim.core._threads import one_thread
+from cosim.running._assembly import assemble
+from cosim.running._inputs import read_inputs
 
 LARGE = {"add_pv": 100, "regulators": "locked", "capacitors": "fixed"}
 # Inverters, capacitors, and the target in plain loops.

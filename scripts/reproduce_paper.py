@@ -13,8 +13,8 @@ import pandas as pd
 import cosim
 from cosim.cli._compare import show_comparison
 from cosim.cli._screen import progress_bar, say, show_table
-from cosim.profiles._request import Kind
 from cosim.profiles._table import read_table
+from cosim.profiles.files._request import Kind
 from cosim.results._folder import write_new_files
 
 EXPERIMENTS = {"sce47-paper": 10_000, "sce47": 10_000, "ieee123": 25_000}

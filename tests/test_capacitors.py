@@ -9,7 +9,7 @@ import torch
 from feeders import BANKS, LINE, PLANT, SMALL, table_bytes, write_feeder, write_series
 
 import cosim
-from cosim.capacitors._dqn_paper import hyper_q
+from cosim.control.switching._dqn_paper import hyper_q
 
 CAUSAL = ["dqn", "dqn-paper", "greedy", "fixed", "random", "realtime", "native"]
 STATES = ["00", "01", "10", "11"]

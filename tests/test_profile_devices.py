@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cosim._circuit import Shape
-from cosim._errors import InputError
+from cosim.core._circuit import Shape
+from cosim.core._errors import InputError
 from cosim.feeder import Generators, Inverters, Loads
 from cosim.profiles._profiles import Block, Profiles
 from cosim.profiles._table import read_table

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cosim._errors import InputError
+from cosim.core._errors import InputError
 from cosim.profiles._table import read_table
 from cosim.scenario import Scenario
 

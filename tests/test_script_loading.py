@@ -17,13 +17,13 @@ import numpy as np
 import opendssdirect
 import pytest
 
-from cosim._errors import InputError
-from cosim._limits import MAX_FILE_BYTES, MAX_INCLUDE_DEPTH
-from cosim.opendss import _allowed as allowed
+from cosim.core._errors import InputError
+from cosim.core._limits import MAX_FILE_BYTES, MAX_INCLUDE_DEPTH
 from cosim.opendss._contexts import borrow_context
 from cosim.opendss._engine import Engine
-from cosim.opendss._script import read_script
-from cosim.opendss._vocabulary import command_names, option_names
+from cosim.opendss.script import _allowed as allowed
+from cosim.opendss.script._script import read_script
+from cosim.opendss.script._vocabulary import command_names, option_names
 
 BASE = """\
 New Circuit.demo basekv=12.47

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from opendssdirect import DSSException
 
-from cosim._errors import InputError
+from cosim.core._errors import InputError
 from cosim.opendss._contexts import borrow_context
 from cosim.opendss._engine import Engine
-from cosim.opendss._script import read_script
-from cosim.opendss._syntax import split
-from cosim.opendss._vocabulary import property_names
+from cosim.opendss.script._script import read_script
+from cosim.opendss.script._syntax import split
+from cosim.opendss.script._vocabulary import property_names
 
 ENCODINGS = ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be"]
 FOLDERS = [".", "Parts", "Parts/Réseau nord", "More data"]

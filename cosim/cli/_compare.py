@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import cosim
-from cosim._errors import RunError
 from cosim.cli._options import RUN_OPTIONS, folder_options, scenario_options
+from cosim.core._errors import RunError
 
 if TYPE_CHECKING:
     from cosim.results._comparison import Comparison

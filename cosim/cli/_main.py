@@ -8,9 +8,9 @@ from typing import Any
 import click
 
 import cosim
-from cosim._errors import CosimError, InputError
 from cosim.cli._compare import compare
 from cosim.cli._options import FEEDER_OPTIONS, RUN_OPTIONS, folder_options, scenario_options
+from cosim.core._errors import CosimError, InputError
 
 
 class _Commands(click.Group):
@@ -102,7 +102,7 @@ def inspect(feeder: str, **options: Any) -> None:
 @click.option("--force", is_flag=True, help="Replace the file if it exists.")
 def init(feeder: str, out: str, force: bool) -> None:
     """Write a commented scenario file to edit."""
-    from cosim._template import write_template
+    from cosim.running._template import write_template
 
     click.echo(f"Wrote {write_template(feeder, out, force)}. Edit it, then: cosim run {out}")
 

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 from cosim.cli._screen import say, say_all, show_facts, show_table
 
 if TYPE_CHECKING:
-    from cosim._validation import Validation
-    from cosim.feeder import Feeder
+    from cosim.core._feeder import Feeder
     from cosim.results._result import Result
+    from cosim.running._validation import Validation
 
 
 def shown(path: Path) -> str:

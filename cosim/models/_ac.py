@@ -10,10 +10,10 @@ from contextlib import suppress
 import numpy as np
 from scipy import sparse
 
-from cosim._admittance import factorise
-from cosim._arrays import Complexes, Floats
-from cosim._errors import SolverError
-from cosim._slot import Slot
+from cosim.core._admittance import factorise
+from cosim.core._arrays import Complexes, Floats
+from cosim.core._errors import SolverError
+from cosim.core._slot import Slot
 from cosim.models._fixed_point import fixed_point
 from cosim.models._lindistflow import LinearModels
 

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cosim._admittance import assemble, factorise
-from cosim._arrays import Complexes, Floats
-from cosim._circuit import BankElement
-from cosim.feeder import Feeder
+from cosim.core._admittance import assemble, factorise
+from cosim.core._arrays import Complexes, Floats
+from cosim.core._circuit import BankElement
+from cosim.core._feeder import Feeder
 
 # The voltage that rated currents, all in phase, drive back across a device through the network.
 # It is under 1 pu on a weak feeder, and in the thousands where the device floats.

@@ -16,11 +16,11 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import sparse
 
-from cosim._admittance import assemble
-from cosim._arrays import Complexes, Floats, Ints
-from cosim._circuit import Circuit
-from cosim._errors import InputError
-from cosim.feeder import Feeder
+from cosim.core._admittance import assemble
+from cosim.core._arrays import Complexes, Floats, Ints
+from cosim.core._circuit import Circuit
+from cosim.core._errors import InputError
+from cosim.core._feeder import Feeder
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,9 +2,9 @@
 
 from datetime import datetime
 
-from cosim._arrays import Floats, Ints
-from cosim._slot import Slot
-from cosim.feeder import Feeder
+from cosim.core._arrays import Floats, Ints
+from cosim.core._feeder import Feeder
+from cosim.core._slot import Slot
 from cosim.models._pv import capability
 from cosim.profiles._profiles import Profiles
 

@@ -22,10 +22,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from cosim._admittance import incidence
-from cosim._arrays import Complexes, Floats
-from cosim._errors import SolverError
-from cosim._slot import Slot
+from cosim.core._admittance import incidence
+from cosim.core._arrays import Complexes, Floats
+from cosim.core._errors import SolverError
+from cosim.core._slot import Slot
 from cosim.models._ac import AcModel
 from cosim.models._branches import Branches
 

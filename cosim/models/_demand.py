@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cosim._arrays import Floats
-from cosim._circuit import Legs
+from cosim.core._arrays import Floats
+from cosim.core._circuit import Legs
 
 # Exponents of voltage for (kW, kvar) inside the band, by load model. Models 4 and 8 have their own.
 _EXPONENTS = np.array([[0, 0], [0, 0], [2, 2], [0, 2], [0, 0], [1, 1], [0, 0], [0, 2], [0, 0]])

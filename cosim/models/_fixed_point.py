@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cosim._arrays import Floats
+from cosim.core._arrays import Floats
 
 _MAX_STEPS = 80
 _PLAIN_STEPS = 4

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cosim._admittance import assemble, incidence
-from cosim._arrays import Complexes, Floats, Ints
-from cosim._circuit import OPEN_BAND_PU
-from cosim._slot import Slot
-from cosim.feeder import Feeder
+from cosim.core._admittance import assemble, incidence
+from cosim.core._arrays import Complexes, Floats, Ints
+from cosim.core._circuit import OPEN_BAND_PU
+from cosim.core._feeder import Feeder
+from cosim.core._slot import Slot
 from cosim.models._anchors import anchors
 from cosim.models._demand import VoltageResponse
 

@@ -5,8 +5,8 @@ from typing import Any
 import daqp
 import numpy as np
 
-from cosim._arrays import Floats
-from cosim._errors import SolverError
+from cosim.core._arrays import Floats
+from cosim.core._errors import SolverError
 
 # Two plants on one bus have equal columns. This picks the even split among the equal optima.
 _RIDGE = 1e-10

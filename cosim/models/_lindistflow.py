@@ -14,10 +14,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
-from cosim._admittance import factorise
-from cosim._arrays import Complexes, Floats, Ints
-from cosim._slot import Slot
-from cosim.feeder import Feeder
+from cosim.core._admittance import factorise
+from cosim.core._arrays import Complexes, Floats, Ints
+from cosim.core._feeder import Feeder
+from cosim.core._slot import Slot
 from cosim.models._grid import Grid
 from cosim.models._least_squares import BoxLeastSquares
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cosim._arrays import Floats
-from cosim._circuit import on_curve
-from cosim.feeder import Inverters
+from cosim.core._arrays import Floats
+from cosim.core._circuit import on_curve
+from cosim.core._feeder import Inverters
 
 
 def capability(inverters: Inverters, irradiance: Floats) -> tuple[Floats, Floats, Floats]:

@@ -1,4 +1,4 @@
-"""The only importer of OpenDSS: load a file, describe it, be the plant."""
+"""The only importer of OpenDSS: vet a script, describe its circuit, and step it."""
 
 from importlib import import_module
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cosim._arrays import Complexes, Ints
-from cosim._errors import InputError
+from cosim.core._arrays import Complexes, Ints
+from cosim.core._errors import InputError
 
 _QUOTES = (('"', '"'), ("'", "'"), ("[", "]"), ("{", "}"), ("(", ")"))
 

@@ -8,12 +8,12 @@ from typing import Any, Self
 
 from opendssdirect import DSSException
 
-from cosim._errors import InputError
-from cosim._limits import MAX_NODES
-from cosim.opendss._commands import SOLVE
+from cosim.core._errors import InputError
+from cosim.core._limits import MAX_NODES
 from cosim.opendss._contexts import borrow_context
-from cosim.opendss._data import DATA_NAME
-from cosim.opendss._script import Command, Script
+from cosim.opendss.script._commands import SOLVE
+from cosim.opendss.script._data import DATA_NAME
+from cosim.opendss.script._script import Command, Script
 
 _CONTROL_ITERATION_LIMIT = 485
 _UNREADABLE_ARRAY_FILE = 705

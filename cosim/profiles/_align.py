@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from cosim._errors import InputError
-from cosim._limits import MAX_SLOTS
-from cosim.profiles._request import ROLES, Kind, counted, duration
+from cosim.core._errors import InputError
+from cosim.core._limits import MAX_SLOTS
+from cosim.core._scenario import Scenario
 from cosim.profiles._resample import DAY
-from cosim.profiles._series import NOMINAL_DATE, Clock
 from cosim.profiles._table import Table, slot_microseconds
-from cosim.scenario import Scenario
+from cosim.profiles.files._request import ROLES, Kind, counted, duration
+from cosim.profiles.files._series import NOMINAL_DATE, Clock
 
 _TICK = timedelta(microseconds=1)
 

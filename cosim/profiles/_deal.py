@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from cosim._arrays import Bools, Ints
-from cosim._errors import InputError
-from cosim.profiles._request import ROLES, counted, listed
+from cosim.core._arrays import Bools, Ints
+from cosim.core._errors import InputError
 from cosim.profiles._table import Table
+from cosim.profiles.files._request import ROLES, counted, listed
 
 _CLASS = re.compile(r"^(load|pvsystem)\.")
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$|[\s_][km]?wh?$")

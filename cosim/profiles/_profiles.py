@@ -7,16 +7,16 @@ from typing import Protocol
 
 import numpy as np
 
-from cosim._arrays import Bools, Floats, Ints
-from cosim._circuit import Shape
-from cosim.feeder import Feeder, Generators, Inverters, Loads
+from cosim.core._arrays import Bools, Floats, Ints
+from cosim.core._circuit import Shape
+from cosim.core._feeder import Feeder, Generators, Inverters, Loads
+from cosim.core._scenario import Scenario
 from cosim.profiles._align import find_window
 from cosim.profiles._deal import deal
-from cosim.profiles._request import counted, listed
 from cosim.profiles._shapes import OwnShapes
 from cosim.profiles._synthetic import SyntheticLoad, SyntheticSun
 from cosim.profiles._table import Table, slot_microseconds
-from cosim.scenario import Scenario
+from cosim.profiles.files._request import counted, listed
 
 _OWN_SHAPES = "the feeder's own shapes"
 

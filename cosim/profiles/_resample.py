@@ -6,7 +6,7 @@ is worked out from its own points alone, and so does not depend on which other s
 
 import numpy as np
 
-from cosim._arrays import Floats, Ints
+from cosim.core._arrays import Floats, Ints
 
 SECOND = 1_000_000
 MINUTE = 60 * SECOND

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cosim._arrays import Floats, Ints
-from cosim._circuit import Shape
-from cosim._errors import InputError
+from cosim.core._arrays import Floats, Ints
+from cosim.core._circuit import Shape
+from cosim.core._errors import InputError
 from cosim.profiles._resample import HOUR, interpolate, slot_edges, typical_step
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim._arrays import Floats
+from cosim.core._arrays import Floats
 from cosim.profiles._resample import DAY, MINUTE, average, interpolate, slot_edges
 
 _MINUTES = DAY // MINUTE

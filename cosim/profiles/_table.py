@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from cosim._arrays import Floats, Ints
-from cosim._errors import InputError
-from cosim._text import read_bytes
-from cosim.profiles._request import ROLES, Kind, Request, duration
+from cosim.core._arrays import Floats, Ints
+from cosim.core._errors import InputError
+from cosim.core._scenario import Scenario
+from cosim.core._text import read_bytes
 from cosim.profiles._resample import MINUTE, SECOND, interpolate, slot_edges
-from cosim.profiles._series import Series
-from cosim.scenario import Scenario
+from cosim.profiles.files._request import ROLES, Kind, Request, duration
+from cosim.profiles.files._series import Series
 
 _LONGEST = 2**62
 
@@ -82,7 +82,7 @@ def read_table(scenario: Scenario, kind: Kind) -> Table | None:
         max_gap=round(min(scenario.max_gap_minutes * MINUTE, _LONGEST)),
     )
     # The reader needs pandas, which a run without files should not wait for.
-    from cosim.profiles._reader import read_series
+    from cosim.profiles.files._reader import read_series
 
     series = read_series(data, request)
     digest = hashlib.sha256(data).hexdigest()

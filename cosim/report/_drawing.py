@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullLocator
 
-from cosim._arrays import Floats
+from cosim.core._arrays import Floats
 from cosim.report._thinning import Extremes, extremes
 from cosim.report._words import BAND, duration
 from cosim.results._batch import BAND_PU

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from cosim._arrays import Floats
+from cosim.core._arrays import Floats
 from cosim.report._drawing import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, band
 
 _SPLIT, _OTHER = "Split-phase leg", "Other"

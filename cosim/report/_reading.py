@@ -10,11 +10,11 @@ from typing import BinaryIO
 import numpy as np
 import pandas as pd
 
-from cosim._arrays import Floats
-from cosim._errors import InputError
+from cosim.core._arrays import Floats
+from cosim.core._errors import InputError
+from cosim.core._scenario import Scenario
 from cosim.report._thinning import Extremes, bin_width, extremes, joined, means
 from cosim.results._result import Result
-from cosim.scenario import Scenario
 
 AT_LIMIT = 0.99
 _CHUNK_ROWS = 200_000

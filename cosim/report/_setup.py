@@ -4,7 +4,7 @@ import json
 from pathlib import PureWindowsPath
 from typing import Any
 
-from cosim._scenario_file import PATH_KEYS
+from cosim.core._scenario_file import PATH_KEYS
 from cosim.report._reading import Run
 from cosim.report._words import bank_policy, counted, duration
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim._arrays import Floats, Ints
+from cosim.core._arrays import Floats, Ints
 
 COLUMNS = 480
 """About two pixels each in a figure of full width."""

@@ -4,7 +4,7 @@ import json
 import os
 from pathlib import Path
 
-from cosim._errors import InputError
+from cosim.core._errors import InputError
 from cosim.report._comparison_page import comparison_page
 from cosim.report._drawing import house_style
 from cosim.report._page import render

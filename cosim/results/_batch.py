@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cosim._arrays import Floats
-from cosim._slot import Interval
-from cosim.feeder import Feeder
+from cosim.core._arrays import Floats
+from cosim.core._feeder import Feeder
+from cosim.core._slot import Interval
 
 BAND_PU = (0.95, 1.05)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim._errors import InputError, RunError
+from cosim.core._errors import InputError, RunError
 
 CHECKPOINT_FORMAT_VERSION = 1
 

@@ -10,8 +10,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cosim._errors import InputError, suggestion
-from cosim._text import read_bytes
+from cosim.core._errors import InputError, suggestion
+from cosim.core._text import read_bytes
 from cosim.results._csv import cell_name, header, name_cell
 from cosim.results._folder import COMPARISON_SUMMARY, COMPARISON_TABLE, read_summary
 from cosim.results._result import Result

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim._arrays import Floats, Ints
+from cosim.core._arrays import Floats, Ints
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _DIGITS = np.array([b"%04d" % n for n in range(10_000)], dtype="S4")

@@ -10,11 +10,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cosim._errors import InputError
-from cosim._text import read_bytes
+from cosim.core._errors import InputError
+from cosim.core._scenario import Scenario
+from cosim.core._text import read_bytes
 from cosim.results._csv import cell_name
 from cosim.results._folder import SCENARIO, read_summary
-from cosim.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cosim.feeder import Feeder
-from cosim.inverters._protocol import EXACT_GAP
+from cosim.control.inverters._protocol import EXACT_GAP
+from cosim.core._feeder import Feeder
 from cosim.results._batch import Batch
 
 _SUMS = (

@@ -5,12 +5,12 @@ from itertools import combinations
 
 import numpy as np
 
-from cosim._arrays import Floats
-from cosim.feeder import Feeder
+from cosim.core._arrays import Floats
+from cosim.core._feeder import Feeder
+from cosim.core._scenario import Scenario
 from cosim.results._batch import Batch
 from cosim.results._csv import header, name_cell, rows, voltage_rows
 from cosim.results._statistics import Statistics
-from cosim.scenario import Scenario
 
 _COST, _PU, _KW = "%.10g", "%.7f", "%.4f"
 _SLOTS = {

@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from cosim._errors import InputError
-from cosim._scenario_file import to_toml
-from cosim._slot import Interval
-from cosim.feeder import Feeder
+from cosim.core._errors import InputError
+from cosim.core._feeder import Feeder
+from cosim.core._scenario import Scenario
+from cosim.core._scenario_file import to_toml
+from cosim.core._slot import Interval
 from cosim.results import _checkpoint
 from cosim.results._batch import Batch
 from cosim.results._folder import (
@@ -33,7 +34,6 @@ from cosim.results._folder import (
 )
 from cosim.results._statistics import Statistics
 from cosim.results._tables import Tables
-from cosim.scenario import Scenario
 
 _MAX_CHECKPOINT_SLOTS = 720
 _MAX_CHECKPOINT_VOLTAGES = 500_000

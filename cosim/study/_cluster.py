@@ -12,10 +12,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from cosim._errors import InputError, RunError
-from cosim._inputs import Inputs
+from cosim.core._errors import InputError, RunError
 from cosim.results._folder import OUR_FILES, SUMMARY, locked, remove_result, replace_file
-from cosim.study._ledger import Ledger
+from cosim.running._inputs import Inputs
+from cosim.study._standing import Standing
 from cosim.study._worker import Worker, describe
 
 _PACKAGE = "opendss-cosim"
@@ -55,7 +55,7 @@ def connect(address: str) -> Iterator[Any]:
             log.disabled = disabled
 
 
-def run_on_cluster(runs: dict[str, Inputs], ledger: Ledger, client: Any) -> None:
+def run_on_cluster(runs: dict[str, Inputs], standing: Standing, client: Any) -> None:
     """Do the runs, the first with the highest priority. Dask repeats those of a lost worker."""
     # As bytes, the inputs pass through the scheduler without being searched or unpacked.
     futures = {
@@ -67,7 +67,7 @@ def run_on_cluster(runs: dict[str, Inputs], ledger: Ledger, client: Any) -> None
     staffed = time.monotonic()
     while futures:
         for name in [name for name, future in futures.items() if future.done()]:
-            ledger.finish(name, _collect(futures.pop(name), ledger.folder / name))
+            standing.finish(name, _collect(futures.pop(name), standing.folder / name))
         if futures and _has_workers(client):
             staffed = time.monotonic()
         elif futures and time.monotonic() - staffed > _NO_WORKERS_SECONDS:

@@ -5,17 +5,17 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
 
-from cosim._errors import InputError, RunError
-from cosim._run import Progress
-from cosim._scenario_file import load_scenario
+from cosim.core._errors import InputError, RunError
+from cosim.core._scenario import Scenario
+from cosim.core._scenario_file import load_scenario
 from cosim.results._comparison import Comparison
 from cosim.results._folder import locked, remove_report
-from cosim.scenario import Scenario
+from cosim.running._run import Progress
 from cosim.study._cluster import connect, run_on_cluster
 from cosim.study._folder import check_runs, clear, earlier_study, study_folder
-from cosim.study._ledger import Ledger
 from cosim.study._local import run_locally
 from cosim.study._plan import longest_first, make_plan, read_lists
+from cosim.study._standing import Standing
 
 
 def compare(
@@ -58,15 +58,15 @@ def compare(
         try:
             if force:
                 clear(folder, plan)
-            ledger = Ledger(folder, plan, progress)
-            runs = longest_first({name: plan.runs[name] for name in ledger.missing()})
+            standing = Standing(folder, plan, progress)
+            runs = longest_first({name: plan.runs[name] for name in standing.missing()})
             if runs:
                 remove_report(folder)
-            ledger.publish()
+            standing.publish()
             if client is None:
-                run_locally(runs, ledger, jobs)
+                run_locally(runs, standing, jobs)
             else:
-                run_on_cluster(runs, ledger, client)
+                run_on_cluster(runs, standing, client)
         except OSError as error:
             raise RunError(
                 f"The study in {folder} stopped: {error.strerror or error}. The finished runs are "

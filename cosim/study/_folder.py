@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from cosim._errors import InputError
-from cosim._run import check_unchanged
+from cosim.core._errors import InputError
+from cosim.core._scenario import Scenario
 from cosim.results._comparison import read_comparison
 from cosim.results._folder import (
     COMPARISON_SUMMARY,
@@ -23,7 +23,7 @@ from cosim.results._folder import (
     remove_result,
 )
 from cosim.results._result import Result
-from cosim.scenario import Scenario
+from cosim.running._run import check_unchanged
 from cosim.study._plan import Plan
 
 _STUDY_FILES = (COMPARISON_SUMMARY, COMPARISON_TABLE, REPORT)

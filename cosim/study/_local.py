@@ -6,25 +6,25 @@ from contextlib import suppress
 from functools import partial
 from queue import Empty, SimpleQueue
 
-from cosim._inputs import Inputs
-from cosim.study._ledger import Ledger
+from cosim.running._inputs import Inputs
+from cosim.study._standing import Standing
 from cosim.study._worker import Worker, attempt
 
 # Windows does not deliver Ctrl-C during a wait that has no end.
 _WAKE_SECONDS = 0.2
 
 
-def run_locally(runs: dict[str, Inputs], ledger: Ledger, jobs: int) -> None:
+def run_locally(runs: dict[str, Inputs], standing: Standing, jobs: int) -> None:
     """Do the runs in order: in this process, or in up to `jobs` others."""
     if jobs == 1:
         for name, inputs in runs.items():
-            failure = attempt(inputs, ledger.folder / name, partial(ledger.advance, name))
-            ledger.finish(name, failure)
+            failure = attempt(inputs, standing.folder / name, partial(standing.advance, name))
+            standing.finish(name, failure)
     elif runs:
-        _run_in_workers(runs, ledger, min(jobs, len(runs)))
+        _run_in_workers(runs, standing, min(jobs, len(runs)))
 
 
-def _run_in_workers(runs: dict[str, Inputs], ledger: Ledger, count: int) -> None:
+def _run_in_workers(runs: dict[str, Inputs], standing: Standing, count: int) -> None:
     """A thread waits on each busy worker, and hands its news to this one as calls to make."""
     waiting = list(runs)
     workers: list[Worker] = []
@@ -39,15 +39,15 @@ def _run_in_workers(runs: dict[str, Inputs], ledger: Ledger, count: int) -> None
         threads.submit(
             worker.attempt,
             runs[name],
-            ledger.folder / name,
-            lambda done: news.put(partial(ledger.advance, name, done)),
+            standing.folder / name,
+            lambda done: news.put(partial(standing.advance, name, done)),
         ).add_done_callback(lambda outcome: news.put(partial(finish, worker, name, outcome)))
 
     def finish(worker: Worker, name: str, outcome: Future[str | None]) -> None:
         busy.remove(worker)
         if waiting:
             start(worker)
-        ledger.finish(name, outcome.result())
+        standing.finish(name, outcome.result())
 
     threads = ThreadPoolExecutor(count)
     try:

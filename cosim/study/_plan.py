@@ -6,13 +6,13 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from cosim._assembly import assemble, scenario_with_objects
-from cosim._errors import InputError
-from cosim._inputs import Inputs, read_inputs
-from cosim.capacitors._registry import LEARNERS, check_policy
-from cosim.inverters._registry import check_controller
+from cosim.control.inverters._registry import check_controller
+from cosim.control.switching._registry import LEARNERS, check_policy
+from cosim.core._errors import InputError
+from cosim.core._scenario import Scenario
 from cosim.results._comparison import run_name
-from cosim.scenario import Scenario
+from cosim.running._assembly import assemble, scenario_with_objects
+from cosim.running._inputs import Inputs, read_inputs
 
 # Rough time a slot, beyond that of the plain loop. Only the order of the sums matters.
 _EFFORT = {
@@ -146,5 +146,5 @@ def _try(inputs: Inputs) -> dict[str, Any]:
             "load_source": parts.profiles.load_source,
             "pv_source": parts.profiles.pv_source,
             "notes": list(parts.profiles.notes),
-            "warnings": list(parts.simulation.plant.feeder.warnings),
+            "warnings": list(parts.simulation.simulator.feeder.warnings),
         }

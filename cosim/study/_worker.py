@@ -15,9 +15,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
-from cosim._errors import CosimError
-from cosim._inputs import Inputs
-from cosim._run import run_inputs
+from cosim.core._errors import CosimError
+from cosim.running._inputs import Inputs
+from cosim.running._run import run_inputs
 
 Advance = Callable[[int], None]
 """Takes the number of slots done."""

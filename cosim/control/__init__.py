@@ -1,0 +1,1 @@
+"""Controllers: `inverters` act in every slot, and `switching` policies in every interval."""

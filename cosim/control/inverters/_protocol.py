@@ -1,0 +1,38 @@
+"""What an inverter controller is."""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from numpy.typing import ArrayLike
+
+from cosim.core._arrays import Floats
+from cosim.core._slot import Slot
+
+EXACT_GAP = 1e-5
+"""A relaxation counts as exact while it invents less than this share of nameplate kVA as losses."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setpoints:
+    """A controller's answer, with the voltages that its model expects of it."""
+
+    q_kvar: Floats
+    v_model_pu: Floats | None = None
+    """None to have LinDistFlow's prediction recorded."""
+    relaxation_gap: float | None = None
+
+
+@runtime_checkable
+class InverterController(Protocol):
+    """Sets every inverter's reactive power in each slot.
+
+    `decide` is all that a controller needs. It may also have:
+
+    - `start(feeder, scenario)`, called once before the first slot;
+    - `predict(slot, q_kvar)`, its model's voltages, asked for when taps or banks moved in a slot;
+    - `get_state()` and `set_state(state)`, which let a run resume.
+    """
+
+    def decide(self, slot: Slot) -> Setpoints | ArrayLike:
+        """Return the kvar of each inverter, positive into the grid and within the slot's limits."""
+        ...

@@ -1,0 +1,34 @@
+"""The built-in inverter controllers by name. Each is imported only when it is used."""
+
+from importlib import import_module
+
+from cosim.control.inverters._protocol import InverterController
+from cosim.core._errors import InputError, suggestion
+from cosim.core._scenario import Scenario
+from cosim.models._lindistflow import LinearModels
+
+CONTROLLERS = {
+    "lindistflow": "_lindistflow:LinDistFlowQp",
+    "corrected": "_corrected:Corrected",
+    "socp": "_socp:Socp",
+    "socp-relaxed": "_socp_relaxed:SocpRelaxed",
+    "voltvar": "_voltvar:VoltVar",
+    "off": "_off:Off",
+}
+
+
+def check_controller(name: str) -> None:
+    if name not in CONTROLLERS:
+        raise InputError(
+            f"--inverters is '{name}', and must be one of {', '.join(CONTROLLERS)}."
+            f"{suggestion(name, CONTROLLERS)}"
+        )
+
+
+def make_controller(name: str, models: LinearModels, scenario: Scenario) -> InverterController:
+    check_controller(name)
+    module, _, kind = CONTROLLERS[name].partition(":")
+    made: InverterController = getattr(import_module(f"cosim.control.inverters.{module}"), kind)(
+        models, scenario
+    )
+    return made

@@ -1,0 +1,127 @@
+"""`dqn-paper`: Algorithm 1 of Yang, Wang, Sadeghi, Giannakis and Sun (arXiv:1904.09374)."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from cosim.control.switching._base import Setup
+from cosim.control.switching._learner import Learner, Replay
+from cosim.control.switching._protocol import Observation
+from cosim.control.switching._states import all_states, allowed
+from cosim.core._arrays import Floats, Ints
+from cosim.core._errors import InputError
+from cosim.core._slot import Interval
+
+
+def hyper_q(weights: list[torch.Tensor], states: torch.Tensor) -> torch.Tensor:
+    """Evaluate all K networks at once: (K, batch, inputs) to (K, batch, actions of a group)."""
+    x = states
+    for layer in range(0, len(weights), 2):
+        x = torch.baddbmm(weights[layer + 1], x.relu() if layer else x, weights[layer])
+    return x.sigmoid()
+
+
+class DqnPaper(Learner):
+    """The state is the last interval's mean active power at each bus, and the banks' states.
+
+    The sigmoid keeps Q below 1, so a cost is scaled by (1 - gamma) / (2 * mean cost), with the
+    mean taken while the agent still explores. An average policy then has Q near 0.5.
+    """
+
+    kind = "dqn-paper"
+
+    def __init__(self, setup: Setup) -> None:
+        feeder, self._settings = setup.models.grid.feeder, setup.scenario.dqn_paper
+        self._actions = all_states(feeder.banks, self.kind)
+        count = len(self._actions)
+        self._groups = self._settings.groups or (1 if count <= 16 else min(count // 4, 64))
+        if self._groups > count:
+            raise InputError(f"dqn_paper.groups is {self._groups}, above the {count} bank states.")
+        self._group_size = math.ceil(count / self._groups)
+
+        buses, self._bus_of = np.unique(
+            [*feeder.loads.buses, *feeder.inverters.buses], return_inverse=True
+        )
+        nameplate_kw = np.abs(np.concatenate([feeder.loads.kw, feeder.inverters.rated_kw]))
+        self._bus_kw = np.maximum(np.bincount(self._bus_of, nameplate_kw), 1e-9)
+        inputs = len(buses) + len(feeder.banks.names)
+        widths = [inputs, *self._settings.hidden_units, self._group_size]
+        super().__init__(setup, widths, self._groups)
+        self.learned.setdefault("cost_scale", 0.0)
+        self.replay = Replay(
+            self._settings.replay_size, state=(inputs,), action=(), cost=(), next_state=(inputs,)
+        )
+        self._power: Floats | None = None
+        self._state = np.zeros(inputs)
+
+    def decide(self, observation: Observation) -> Ints:
+        stage = (self.learned["updates"] + 1) // self._settings.epsilon_step_intervals
+        self.epsilon = 0.0 if self.frozen else max(10 - stage, 0) / 10
+        self._state = self._encode(observation.bank_steps)
+        in_reach = allowed(self._actions, observation)
+        rng = self.rng("explore", observation.interval)
+        if rng.random() < self.epsilon:
+            return np.asarray(self._actions[rng.choice(np.flatnonzero(in_reach))])
+        state = torch.tensor(self._state[None], dtype=torch.float32)
+        q = self._q(self.weights, state)[0].numpy()
+        return np.asarray(self._actions[np.argmin(np.where(in_reach, q, np.inf))])
+
+    def observe(self, interval: Interval) -> None:
+        self.loss = None
+        if not interval.converged:
+            return
+        slots = [result.slot for result in interval.slots]
+        device_kw = np.mean([np.concatenate([-s.load_kw, s.pv_kw]) for s in slots], axis=0)
+        self._power = np.bincount(self._bus_of, device_kw) / self._bus_kw
+        if self.frozen:
+            return
+        steps = slots[-1].bank_steps
+        self.replay.add(
+            state=self._state,
+            action=np.ravel_multi_index(tuple(steps), tuple(self.banks.steps + 1)),
+            cost=interval.cost_total,
+            next_state=self._encode(steps),
+        )
+        if self.epsilon > 0:
+            excess = interval.cost_total - self.learned["cost_scale"]
+            self.learned["cost_scale"] += excess / (self.learned["updates"] + 1)
+        self._descend(
+            self.replay.sample(self.rng("replay", interval.index), self._settings.batch_size)
+        )
+        self.count_update(self._settings.target_update_intervals)
+
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {"power": self._power}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        self._power = state["power"]
+
+    def _encode(self, steps: Ints) -> Floats:
+        power = np.zeros(len(self._bus_kw)) if self._power is None else self._power
+        return np.concatenate([power, steps / self.banks.steps])
+
+    def _q(self, weights: list[torch.Tensor], states: torch.Tensor) -> torch.Tensor:
+        by_group = hyper_q(weights, states.expand(self._groups, -1, -1))
+        return by_group.transpose(0, 1).flatten(1)[:, : len(self._actions)]
+
+    def _descend(self, batch: dict[str, torch.Tensor]) -> None:
+        """Take one SGD step on the mini-batch loss, half the mean squared temporal difference."""
+        gamma = self._settings.gamma
+        cost = batch["cost"] * (1 - gamma) / max(2 * self.learned["cost_scale"], 1e-30)
+        cost_to_go = self._q(self.target_weights, batch["next_state"]).amin(dim=1)
+        target = (cost + gamma * cost_to_go).clamp(max=1)
+
+        # Only the network that holds an experience's action has a gradient, so only it is run.
+        action = batch["action"].long()
+        group = action // self._group_size
+        used = [weight[group].requires_grad_() for weight in self.weights]
+        q = hyper_q(used, batch["state"][:, None])[
+            torch.arange(len(action)), 0, action % self._group_size
+        ]
+        loss = (target - q).square().mean() / 2
+        for weight, gradient in zip(self.weights, torch.autograd.grad(loss, used), strict=True):
+            weight.index_add_(0, group, gradient, alpha=-self._settings.learning_rate)
+        self.loss = loss.item()

@@ -1,0 +1,52 @@
+"""Assembling and factorising a nodal admittance matrix. Ground is its last node, held at 0 V."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from cosim.core._arrays import Complexes, Floats, Ints
+
+# Keeps the matrix regular where an island or an open phase has no path to ground.
+_LEAK_SIEMENS = 1e-11
+
+
+def assemble(blocks: Iterable[tuple[Ints, Complexes]], ground: int) -> Any:
+    """Return the sparse sum of primitive matrices, each given with its nodes."""
+    by_size: dict[int, list[tuple[Ints, Complexes]]] = {}
+    for block in blocks:
+        by_size.setdefault(len(block[0]), []).append(block)
+    total = sparse.csc_array((ground + 1, ground + 1), dtype=complex)
+    for size, group in by_size.items():
+        nodes = np.array([nodes for nodes, _ in group])
+        values = np.array([y for _, y in group]).ravel()
+        rows, columns = np.repeat(nodes, size, axis=1).ravel(), np.tile(nodes, size).ravel()
+        keep = (rows != ground) & (columns != ground) & (values != 0)
+        total += sparse.csc_array((values[keep], (rows[keep], columns[keep])), shape=total.shape)
+    return total
+
+
+def factorise(y: Any) -> Callable[[Complexes | Floats], Complexes]:
+    """Return the function that turns injected currents into voltages, by sparse LU."""
+    diagonal = np.where(y.diagonal() == 0, _LEAK_SIEMENS, _LEAK_SIEMENS / 100)
+    lu = splu(
+        sparse.csc_array(y.T + sparse.diags_array(diagonal)),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.01,
+        relax=1,
+        panel_size=1,
+    )
+    # SuperLU's transposed solve is the faster one, so the transpose is what it factorises.
+    return partial(lu.solve, trans="T")
+
+
+def incidence(plus: Ints, minus: Ints, ground: int) -> Any:
+    """Return the sparse matrix that takes node voltages to `v[plus] - v[minus]`."""
+    nodes = np.concatenate([plus, minus])
+    rows = np.tile(np.arange(len(plus)), 2)
+    signs = np.repeat([1.0, -1.0], len(plus))
+    keep = nodes != ground
+    return sparse.csr_array((signs[keep], (rows[keep], nodes[keep])), shape=(len(plus), ground + 1))

@@ -1,0 +1,162 @@
+"""The electrical detail behind a `Feeder`, from which the models are built.
+
+Nodes are numbered as in the engine's admittance matrix, from 0. Ground is the number after the
+last node. Units are volts, amperes and siemens.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cosim.core._arrays import Bools, Complexes, Floats, Ints
+
+OPEN_BAND_PU = (0.5, 2.0)
+"""The voltage band that `Circuit.edge_loads` get in a slot that has no solution otherwise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """One of the feeder's own load shapes. It repeats every `period_hours`."""
+
+    name: str
+    hours: Floats
+    """When each point starts to hold, rising from 0."""
+    period_hours: float
+    p: Floats
+    q: Floats | None
+    """None where reactive power follows `p` at the device's power factor."""
+    actual: bool
+    """Whether the points are kW and kvar, rather than multipliers."""
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """A line, transformer, reactor, series capacitor or source, as its primitive matrix."""
+
+    name: str
+    """With its class: `line.l1`."""
+    nodes: Ints
+    y: Complexes
+
+
+@dataclass(frozen=True, eq=False)
+class TappedElement:
+    """How an element's primitive matrix depends on one tap ratio t.
+
+    It is `y + u * linear + u**2 * quadratic`, with `u = 1 / t - 1` and `y` the matrix at t = 1.
+    """
+
+    element: int
+    linear: Complexes
+    quadratic: Complexes
+
+
+@dataclass(frozen=True, eq=False)
+class BankElement:
+    """A shunt bank's primitive matrix for each number of closed steps."""
+
+    nodes: Ints
+    y_by_steps: Complexes
+
+
+@dataclass(frozen=True, eq=False)
+class Legs:
+    """The single-phase parts of loads, generators and inverters. Each spans two nodes."""
+
+    device: Ints
+    """Index into the loads, then the generators, then the inverters."""
+    share: Floats
+    """The part of its device's power."""
+    plus: Ints
+    minus: Ints
+    rated_volts: Floats
+    model: Ints
+    """OpenDSS's load model, 1 to 8. Generators and inverters take the one that fits."""
+    v_low_pu: Floats
+    v_min_pu: Floats
+    v_max_pu: Floats
+    cvr: Floats
+    """Model 4's exponents for watts and vars, a row a leg."""
+    zipv: Floats
+    """Model 8's seven coefficients, a row a leg."""
+
+
+def on_curve(points: tuple[Floats, Floats], x: Floats) -> Floats:
+    """Read one of OpenDSS's XY curves, which go on in a straight line past their ends."""
+    xs, ys = points
+    if len(xs) == 1:
+        return np.full(x.shape, ys[0])
+    left = np.clip(np.searchsorted(xs, x) - 1, 0, len(xs) - 2)
+    slope = (ys[left + 1] - ys[left]) / (xs[left + 1] - xs[left])
+    return np.asarray(ys[left] + slope * (x - xs[left]))
+
+
+@dataclass(frozen=True, eq=False)
+class InverterRules:
+    """What OpenDSS lets each PV system deliver. Powers are in kW and kvar."""
+
+    derating: Floats
+    """The power-temperature curve at the plant's temperature."""
+    efficiency: tuple[tuple[Floats, Floats] | None, ...]
+    """Efficiency against panel power as a share of kVA."""
+    cut_in_kw: Floats
+    cut_out_kw: Floats
+    max_kw: Floats
+    max_kvar: Floats
+    max_absorbed_kvar: Floats
+    vars_follow_inverter: Bools
+    no_vars_below_kw: Floats
+    full_vars_from_kw: Floats
+    fixed_limit: Bools
+    """True for the limit sqrt(s^2 - p_rated^2), false for sqrt(s^2 - p^2)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """The network without its loads, and how the devices and the monitored nodes attach."""
+
+    node_names: tuple[str, ...]
+    node_base_volts: Floats
+    """Each node's voltage to ground at 1 pu. This and the other arrays by node end with ground."""
+    live: Bools
+    """The energised phase nodes, the source's included."""
+    elements: tuple[Element, ...]
+    sources: tuple[int, ...]
+    """Which of the elements are voltage sources."""
+    source_amps: Complexes
+    """The Norton currents of the voltage and current sources."""
+    other_amps: Complexes
+    """The constant currents that stand for devices with no model, such as a UPFC."""
+    tapped: tuple[TappedElement, ...]
+    banks: tuple[BankElement, ...]
+    """The controlled banks, then the others."""
+    legs: Legs
+    edge_loads: Ints
+    """The loads that can leave the power flow with no solution, such as a leading CVR load.
+
+    Their power jumps at the edge of their band in the direction that pushes their voltage back
+    across it.
+    """
+    monitored_plus: Ints
+    monitored_minus: Ints
+
+    @property
+    def ground(self) -> int:
+        return len(self.node_names)
+
+    @cached_property
+    def has_jumps(self) -> bool:
+        """Whether some load's power jumps at the edge of its band, as in models 3, 4 and 6.
+
+        Near that edge the power flow can have several solutions, 0.01 pu apart on a weak feeder.
+        """
+        return bool(np.isin(self.legs.model, (3, 4, 6)).any())
+
+    def tap_changes(self, taps: Floats) -> list[tuple[int, Complexes]]:
+        """Return, for each regulator, its element's index and what the tap adds to its matrix."""
+        offsets = 1 / np.asarray(taps) - 1
+        return [
+            (part.element, u * part.linear + u * u * part.quadratic)
+            for part, u in zip(self.tapped, offsets, strict=True)
+        ]

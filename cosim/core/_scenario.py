@@ -1,0 +1,159 @@
+"""What to run, validated. A key here is a scenario file's key and a keyword of `cosim.run`."""
+
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from cosim.core._limits import MAX_SLOTS
+
+
+def _split_commas(value: Any) -> Any:
+    if isinstance(value, str):
+        return [part.strip() for part in value.split(",")]
+    return [value] if isinstance(value, int) else value
+
+
+_Names = Annotated[tuple[str, ...], BeforeValidator(_split_commas)]
+_Positive = Annotated[float, Field(gt=0)]
+_Count = Annotated[int, Field(ge=1, le=1_000_000)]
+_Units = Annotated[int, Field(ge=1, le=4096)]
+_Seed = Annotated[int, Field(ge=0, lt=2**63)]
+_DeviceName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_-]*$")]
+_Values = Literal["multiplier", "kw", "shape"]
+_DateOrder = Literal["day-first", "month-first"]
+_Decimal = Literal["point", "comma"]
+
+
+class _Settings(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+
+class Plant(_Settings):
+    """A PV plant to add. It takes the phases of its bus, or those named as in `"13.1"`."""
+
+    bus: str
+    kw: _Positive
+    kva: _Positive | None = None
+    """Default: 1.08 times `kw`."""
+    name: _DeviceName | None = None
+
+    @model_validator(mode="after")
+    def _inverter_carries_the_plant(self) -> Self:
+        if self.kva is not None and self.kva < self.kw:
+            raise ValueError(f"kva ({self.kva:g}) is below kw ({self.kw:g})")
+        return self
+
+
+class Bank(_Settings):
+    """A switched capacitor bank to add, of `kvar` in all, in equal steps. It starts closed."""
+
+    bus: str
+    kvar: _Positive
+    steps: Annotated[int, Field(ge=1, le=100)] = 1
+    name: _DeviceName | None = None
+
+
+class VoltVarSettings(_Settings):
+    """The volt-var curve. The default is IEEE 1547-2018, category B."""
+
+    v_pu: tuple[float, ...] = (0.92, 0.98, 1.02, 1.08)
+    q_share: tuple[float, ...] = (0.44, 0.0, 0.0, -0.44)
+    """Reactive power at each voltage, as a share of rated kVA. Positive is into the grid."""
+
+    @model_validator(mode="after")
+    def _curve_falls(self) -> Self:
+        if len(self.v_pu) != len(self.q_share) or len(self.v_pu) < 2:
+            raise ValueError("v_pu and q_share need the same number of points, two or more")
+        if any(a >= b for a, b in pairwise(self.v_pu)):
+            raise ValueError("v_pu must rise from each point to the next")
+        if any(a < b for a, b in pairwise(self.q_share)) or max(map(abs, self.q_share)) > 1:
+            raise ValueError("q_share must stay within -1 to 1 and must not rise with voltage")
+        return self
+
+
+class DqnPaperSettings(_Settings):
+    """The learner of Yang et al. The defaults are those of its 47-bus experiment."""
+
+    hidden_units: tuple[_Units, ...] = (44, 12)
+    groups: _Count | None = None
+    """Networks in the hyper network. Default: 1 up to 16 actions, else 4 actions each, to 64."""
+    replay_size: _Count = 10
+    batch_size: _Count = 10
+    target_update_intervals: _Count = 5
+    gamma: Annotated[float, Field(ge=0, lt=1)] = 0.99
+    learning_rate: _Positive = 1.0
+    epsilon_step_intervals: _Count = 50
+    """Exploration starts at 1 and falls by 0.1 after each such number of intervals."""
+
+
+class DqnSettings(_Settings):
+    """The model-informed learner. One set of defaults serves every feeder."""
+
+    hidden_units: tuple[_Units, ...] = (32, 32)
+    candidates: Annotated[int, Field(ge=8, le=256)] = 12
+    """Bank states that are scored in each interval."""
+    replay_size: _Count = 2000
+    batch_size: _Count = 16
+    target_update_intervals: _Count = 20
+    gamma: Annotated[float, Field(ge=0, lt=1)] = 0.97
+    learning_rate: _Positive = 0.002
+
+
+class Scenario(_Settings):
+    """Every setting of a run. `docs/scenario.md` describes each."""
+
+    format_version: Literal[1] = 1
+    feeder: str
+
+    inverters: str = "lindistflow"
+    capacitors: str = "dqn"
+    regulators: Literal["native", "locked", "neutral"] = "native"
+    target_pu: Annotated[float, Field(ge=0.5, le=1.5)] = 1.0
+    seed: _Seed = 0
+
+    slots: Annotated[int, Field(ge=1, le=MAX_SLOTS)] | None = None
+    default_days: Annotated[float, Field(gt=0, le=36_500)] = 1.0
+    start_slot: Annotated[int, Field(ge=0, le=MAX_SLOTS)] = 0
+    slot_minutes: Annotated[float, Field(ge=1 / 600, le=1440)] = 1.0
+    interval_slots: Annotated[int, Field(ge=1, le=100_000)] = 5
+    voltages_every: _Count = 1
+
+    load_profile: Path | None = None
+    load_columns: _Names | None = None
+    load_values: _Values | None = None
+    load_date_order: _DateOrder | None = None
+    load_decimal: _Decimal | None = None
+    load_step_seconds: _Positive | None = None
+    load_time_zone: str | None = None
+    pv_profile: Path | None = None
+    pv_columns: _Names | None = None
+    pv_values: _Values | None = None
+    pv_date_order: _DateOrder | None = None
+    pv_decimal: _Decimal | None = None
+    pv_step_seconds: _Positive | None = None
+    pv_time_zone: str | None = None
+    max_gap_minutes: Annotated[float, Field(ge=0)] = 15.0
+    synthetic_load_peak: _Positive = 1.0
+    load_power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
+
+    add_pv: Annotated[int, Field(ge=0, le=2000)] = 0
+    pv_share: Annotated[float, Field(gt=0, le=10)] = 0.3
+    placement_seed: _Seed | None = None
+    reactive_limit: Literal["fixed", "instantaneous"] | None = None
+
+    fixed_state: str | None = None
+    switch_cost: Annotated[float, Field(ge=0)] = 0.0
+    max_daily_operations: Annotated[int, Field(ge=0)] | None = None
+    uncontrolled_banks: _Names = ()
+    agent: Path | None = None
+    freeze_agent: bool = False
+
+    plants: tuple[Plant, ...] = ()
+    banks: tuple[Bank, ...] = ()
+    voltvar: VoltVarSettings = VoltVarSettings()
+    dqn: DqnSettings = DqnSettings()
+    dqn_paper: DqnPaperSettings = DqnPaperSettings()

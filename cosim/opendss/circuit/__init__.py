@@ -1,0 +1,1 @@
+"""Describing the circuit that the engine holds, as arrays."""

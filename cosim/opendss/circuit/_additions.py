@@ -1,0 +1,134 @@
+"""The commands that add a scenario's plants and banks to a circuit."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cosim.core._errors import InputError, suggestion
+from cosim.core._scenario import Plant, Scenario
+from cosim.opendss._elements import buses_of, each, quoted
+from cosim.opendss.circuit._buses import ROOT3, Bus
+
+_KVA_PER_KW = 1.08
+# Without these, OpenDSS drops output at low sun and turns a plant into an impedance past 1.1 pu.
+_IDEAL_INVERTER = (
+    "irradiance=0 kvar=0 model=1 vminpu=0.5 vmaxpu=2 %cutin=0 %cutout=0 %pmpp=100 "
+    "varfollowinverter=no"
+)
+
+
+def addition_commands(
+    dss: Any, scenario: Scenario, buses: dict[str, Bus], warnings: list[str]
+) -> list[str]:
+    commands = []
+    load_kw, neutrals = _load_buses(dss, buses)
+    taken = {name.lower() for name in dss.PVsystems.AllNames()}
+    for plant in (
+        *scenario.plants,
+        *_hosted(list(_seeded_plants(scenario, load_kw)), buses, warnings),
+    ):
+        kva = plant.kva or _KVA_PER_KW * plant.kw
+        commands.append(
+            f"new pvsystem.{_new_name('pv', plant.name, plant.bus, taken)} "
+            f"{_connection('plant', plant.bus, buses, neutrals)} pmpp={plant.kw!r} kva={kva!r} "
+            f"kvarmax={kva!r} kvarmaxabs={kva!r} {_IDEAL_INVERTER}"
+        )
+    taken = {name.lower() for name in dss.Capacitors.AllNames()}
+    for bank in scenario.banks:
+        # In this order OpenDSS divides the kvar among the steps; in the other it repeats it.
+        commands.append(
+            f"new capacitor.{_new_name('cap', bank.name, bank.bus, taken)} "
+            f"{_connection('bank', bank.bus, buses, {})} kvar={bank.kvar!r} numsteps={bank.steps}"
+        )
+    return commands
+
+
+def _load_buses(dss: Any, buses: dict[str, Bus]) -> tuple[dict[str, float], dict[str, int]]:
+    """Return the nameplate load at each energised bus, and the neutral its loads return to."""
+    load_kw: dict[str, float] = defaultdict(float)
+    neutrals = {}
+    for index, _ in each(dss, "load"):
+        name = buses_of(dss)[0]
+        last = dss.CktElement.NodeOrder()[-1]
+        dss.Loads.Idx(index)
+        if name in buses and dss.Loads.kW() > 0:
+            load_kw[name] += dss.Loads.kW()
+            if last and last not in buses[name].phases and dss.Loads.Phases() == 1:
+                neutrals[name] = last
+    return {name: kw for name, kw in load_kw.items() if not buses[name].is_source}, neutrals
+
+
+def _seeded_plants(scenario: Scenario, load_kw: dict[str, float]) -> Iterator[Plant]:
+    """Yield the plants of `add_pv`, each sized in proportion to its bus's load."""
+    if not scenario.add_pv:
+        return
+    if not load_kw:
+        raise InputError("--add-pv places plants at load buses, and this feeder has none.")
+    seed = scenario.seed if scenario.placement_seed is None else scenario.placement_seed
+    names = list(load_kw)
+    order = np.random.default_rng([seed, *b"placement"]).permutation(len(names))
+    chosen = [names[i] for i in np.sort(np.resize(order, scenario.add_pv))]
+    scale = scenario.pv_share * sum(load_kw.values()) / sum(load_kw[bus] for bus in chosen)
+    for bus in chosen:
+        yield Plant(bus=bus, kw=load_kw[bus] * scale)
+
+
+def _hosted(plants: list[Plant], buses: dict[str, Bus], warnings: list[str]) -> list[Plant]:
+    """Move plants that would overload their service transformer to its primary side."""
+    behind: dict[tuple[str, float] | None, float] = defaultdict(float)
+    hosted, moved = [], 0
+    for plant in plants:
+        supply = buses[plant.bus].supply
+        if supply and behind[supply] + plant.kw > supply[1] and not buses[supply[0]].is_source:
+            hosted.append(Plant(bus=supply[0], kw=plant.kw))
+            moved += 1
+        else:
+            hosted.append(plant)
+            behind[supply] += plant.kw
+    if moved:
+        warnings.append(
+            f"{moved} added plants are too large for their bus's transformer, and connect on "
+            "its primary side."
+        )
+    return hosted
+
+
+def _new_name(prefix: str, given: str | None, bus: str, taken: set[str]) -> str:
+    if given and given.lower() in taken:
+        raise InputError(f"The name '{given}' is already in use. Give the new device another.")
+    name = stem = (given or f"{prefix}_{re.sub(r'[^0-9A-Za-z]', '_', bus)}").lower()
+    copies = 1
+    while name in taken:
+        copies += 1
+        name = f"{stem}_{copies}"
+    taken.add(name)
+    return name
+
+
+def _connection(what: str, where: str, buses: dict[str, Bus], neutrals: dict[str, int]) -> str:
+    """Return the properties that connect a device to a bus, or to the phases that `where` names."""
+    name, *wanted = where.lower().split(".")
+    if name not in buses:
+        raise InputError(
+            f"A {what} is placed at bus '{name}', and the feeder has no energised bus of that "
+            f"name.{suggestion(name, buses)}"
+        )
+    bus = buses[name]
+    available = [str(phase) for phase in bus.phases]
+    phases = wanted or available[:3]
+    if not set(phases) <= set(available) or len(set(phases)) != len(phases):
+        raise InputError(
+            f"A {what} is placed at '{where}', but bus '{name}' has phases {', '.join(available)}."
+        )
+    kv = bus.base_volts / 1e3
+    if bus.line_to_line:
+        if len(phases) == 1:
+            raise InputError(f"Bus '{name}' is judged line to line: a {what} needs two phases.")
+        settings = f"phases={3 if len(phases) == 3 else 1} conn=delta kv={kv!r}"
+    else:
+        settings = f"phases={len(phases)} conn=wye kv={kv * (ROOT3 if len(phases) > 1 else 1)!r}"
+        phases += [str(neutrals[name])] if name in neutrals else []
+    return f"{settings} bus1={quoted('.'.join([name, *phases]))}"

@@ -1,0 +1,201 @@
+"""Describing the circuit in the engine as a `Feeder`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cosim.core._arrays import Complexes, Floats, Ints
+from cosim.core._circuit import BankElement, Circuit, Legs, TappedElement
+from cosim.core._errors import InputError
+from cosim.core._feeder import Banks, Feeder, Loads, Nodes, Regulators
+from cosim.core._scenario import Scenario
+from cosim.opendss._elements import buses_of, complexes, listing, node_numbers, primitive
+from cosim.opendss.circuit._buses import Bus
+from cosim.opendss.circuit._devices import DeviceReader
+from cosim.opendss.circuit._network import UNMODELLED, Network
+from cosim.opendss.circuit._switching import BankSwitch, TapChanger, write_steps, write_taps
+from cosim.opendss.script._script import Script
+
+
+@dataclass(frozen=True)
+class Switchgear:
+    """The banks and tap changers of a circuit, and where a run starts them."""
+
+    banks: list[BankSwitch]
+    """The controlled ones first."""
+    controlled: int
+    steps: Ints
+    changers: list[TapChanger]
+    taps: Floats
+    regulators_active: bool
+
+
+def describe(
+    dss: Any,
+    script: Script,
+    scenario: Scenario,
+    network: Network,
+    buses: dict[str, Bus],
+    gear: Switchgear,
+    own_plants: set[str],
+    warnings: list[str],
+) -> tuple[Feeder, dict[str, list[int]]]:
+    """Return the feeder, and the engine's index of each of its devices by class.
+
+    `network` must have been read with the taps at 1, and the circuit solved since. This leaves
+    the banks and the taps in any state.
+    """
+    ground = network.ground
+    base_volts, live = np.ones(ground + 1), np.zeros(ground + 1, dtype=bool)
+    for bus in buses.values():
+        phases = list(bus.phases.values())
+        base_volts[phases], live[phases] = np.abs(bus.phasors), True
+    nodes, plus, minus = _monitored(script, buses, ground)
+
+    reader = DeviceReader(dss, base_volts, live, script.daily_mode, warnings)
+    loads = reader.loads(scenario.load_power_factor)
+    generators = reader.generators()
+    inverters = reader.inverters(scenario, own_plants)
+    legs = reader.legs()
+    other_amps = _unmodelled_amps(dss, network, warnings)
+    bank_elements = _measure_banks(dss, gear.banks, ground)
+    circuit = Circuit(
+        node_names=network.node_names,
+        node_base_volts=base_volts,
+        live=live,
+        elements=tuple(part.element for part in network.parts),
+        sources=tuple(i for i, part in enumerate(network.parts) if part.kind == "vsource"),
+        source_amps=network.source_amps,
+        other_amps=other_amps,
+        tapped=_measure_taps(dss, network, gear.changers),
+        banks=bank_elements,
+        legs=legs,
+        edge_loads=_edge_loads(loads, legs),
+        monitored_plus=plus,
+        monitored_minus=minus,
+    )
+    feeder = Feeder(
+        name=dss.Circuit.Name(),
+        frequency_hz=dss.Solution.Frequency(),
+        nodes=nodes,
+        loads=loads,
+        generators=generators,
+        inverters=inverters,
+        banks=_banks(dss, gear, circuit, buses, slice(gear.controlled)),
+        other_banks=_banks(dss, gear, circuit, buses, slice(gear.controlled, None)),
+        regulators=Regulators(_regulator_names(gear.changers), gear.taps, gear.regulators_active),
+        coordinates=script.coordinates,
+        warnings=tuple(warnings),
+        _circuit=circuit,
+    )
+    return feeder, reader.indices
+
+
+def _monitored(script: Script, buses: dict[str, Bus], ground: int) -> tuple[Nodes, Ints, Ints]:
+    rows = [
+        (f"{name}.{suffix}", plus, minus, bus.base_volts / 1e3, bus.distance_km)
+        for name, bus in buses.items()
+        for suffix, plus, minus in bus.monitored(ground)
+    ]
+    if not rows:
+        raise InputError(f"{script.path} has no energised node beyond its source.")
+    names, plus, minus, *columns = zip(*rows, strict=True)
+    return Nodes(names, *map(np.array, columns)), np.array(plus), np.array(minus)
+
+
+def _edge_loads(loads: Loads, legs: Legs) -> Ints:
+    model = legs.model[np.searchsorted(legs.device, np.arange(len(loads.names)))]
+    giving = np.isin(model, (3, 4)) & ((loads.kw < 0) | (loads.kvar < 0))
+    return np.flatnonzero(giving | ((model == 6) & (loads.kvar > 0)))
+
+
+def _unmodelled_amps(dss: Any, network: Network, warnings: list[str]) -> Complexes:
+    """Return the Norton currents that make devices with no model exact at nameplate load."""
+    amps = np.zeros(network.ground + 1, dtype=complex)
+    elements = [part.element for part in network.parts if part.kind in UNMODELLED]
+    for element in elements:
+        dss.Circuit.SetActiveElement(element.name)
+        volts, drawn = complexes(dss.CktElement.Voltages()), complexes(dss.CktElement.Currents())
+        np.add.at(amps, element.nodes, element.y @ volts - drawn)
+    amps[-1] = 0
+    if elements:
+        names = listing([element.name for element in elements])
+        warnings.append(f"The models hold these at their nameplate-load currents: {names}.")
+    return amps
+
+
+def _measure_banks(dss: Any, banks: list[BankSwitch], ground: int) -> tuple[BankElement, ...]:
+    """Switch each step in and read its matrix: a bank's `kvar` does not give its steps' sizes."""
+    matrices: list[list[Complexes]] = [[] for _ in banks]
+    for closed in range(1, max((bank.steps for bank in banks), default=0) + 1):
+        for bank in banks:
+            write_steps(dss, bank, min(closed, bank.steps))
+        dss.Solution.BuildYMatrix(2, False)
+        for bank, found in zip(banks, matrices, strict=True):
+            if closed <= bank.steps:
+                dss.Capacitors.Idx(bank.index)
+                found.append(primitive(dss))
+    elements = []
+    for bank, found in zip(banks, matrices, strict=True):
+        dss.Capacitors.Idx(bank.index)
+        elements.append(BankElement(node_numbers(dss, ground), np.array([0 * found[0], *found])))
+    return tuple(elements)
+
+
+def _measure_taps(
+    dss: Any, network: Network, changers: list[TapChanger]
+) -> tuple[TappedElement, ...]:
+    """Fit each regulator's matrix, a quadratic in 1 / tap, from two more tap positions."""
+    position = {part.element.name: i for i, part in enumerate(network.parts)}
+    step = 0.09
+    tapped = {}
+    for winding in {changer.winding for changer in changers}:
+        group = [changer for changer in changers if changer.winding == winding]
+        samples = []
+        for offset in (step, -step, 0.0):
+            write_taps(dss, group, np.full(len(group), 1 / (1 + offset)))
+            dss.Solution.BuildYMatrix(2, False)
+            samples.append([_primitive_of(dss, changer.element) for changer in group])
+        for changer, above, below, middle in zip(group, *samples, strict=True):
+            tapped[changer] = TappedElement(
+                position[changer.element],
+                (above - below) / (2 * step),
+                (above + below - 2 * middle) / (2 * step**2),
+            )
+    return tuple(tapped[changer] for changer in changers)
+
+
+def _primitive_of(dss: Any, element: str) -> Complexes:
+    dss.Circuit.SetActiveElement(element)
+    return primitive(dss)
+
+
+def _regulator_names(changers: list[TapChanger]) -> tuple[str, ...]:
+    names = [changer.element.partition(".")[2] for changer in changers]
+    return tuple(
+        f"{name}.{changer.winding}" if names.count(name) > 1 else name
+        for name, changer in zip(names, changers, strict=True)
+    )
+
+
+def _banks(
+    dss: Any, gear: Switchgear, circuit: Circuit, buses: dict[str, Bus], which: slice
+) -> Banks:
+    banks, at, kvar = gear.banks[which], [], []
+    for bank, element in zip(banks, circuit.banks[which], strict=True):
+        dss.Capacitors.Idx(bank.index)
+        at.append(buses_of(dss)[0])
+        volts = np.zeros(circuit.ground + 1, dtype=complex)
+        if at[-1] in buses:
+            volts[list(buses[at[-1]].phases.values())] = buses[at[-1]].phasors
+        local = volts[element.nodes]
+        kvar.append((local.conj() @ element.y_by_steps[-1] @ local).imag / 1e3)
+    return Banks(
+        names=tuple(bank.name for bank in banks),
+        buses=tuple(at),
+        kvar=np.array(kvar),
+        steps=np.array([bank.steps for bank in banks], dtype=np.int64),
+        initial_steps=gear.steps[which],
+        has_control=np.array([bool(bank.controls) for bank in banks], dtype=bool),
+    )

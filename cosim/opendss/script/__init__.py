@@ -1,0 +1,1 @@
+"""Vetting a user's DSS files into one list of commands."""

@@ -1,0 +1,92 @@
+"""A user's DSS file with all that it refers to, as one vetted list of commands.
+
+The engine never sees the user's files. Includes are expanded here, data files are read into
+memory, and only commands that build or change the circuit are kept.
+"""
+
+import hashlib
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from cosim.opendss.script._commands import Vetter
+from cosim.opendss.script._data import DATA_NAME
+from cosim.opendss.script._includes import expand
+from cosim.opendss.script._paths import Finder
+from cosim.opendss.script._syntax import Command
+
+__all__ = ["Command", "Script", "read_script"]
+
+_MAX_NOTES = 10
+
+
+@dataclass(frozen=True)
+class Script:
+    """Everything needed to build a circuit. It can be pickled, and needs no file once read."""
+
+    path: Path
+    """The master file, absolute."""
+    commands: tuple[Command, ...]
+    """To be run in an empty engine whose default frequency is 60 Hz."""
+    data_files: Mapping[str, bytes]
+    """The shapes and curves that the commands read, by the names that they use."""
+    coordinates: Mapping[str, tuple[float, float]]
+    """x and y, or longitude and latitude, by lower-case bus name."""
+    daily_mode: bool
+    """Whether the last study that the file asks for follows the daily shapes."""
+    notes: tuple[str, ...]
+    """Warnings for the user."""
+    sha256: str
+    """Of all that decides the circuit: not of comments, reports or the folder's place."""
+
+    def write(self, path: Path, extra: Sequence[str] = ()) -> None:
+        """Write one script for plain OpenDSS, followed by the `extra` lines.
+
+        Data files, if there are any, go in a folder beside it.
+        """
+        text = "\n".join(command.text for command in self.commands)
+        if self.data_files:
+            # A plain name needs no quotes, and the engine finds it in any locale.
+            folder = path.with_name(re.sub(r"[^A-Za-z0-9_-]", "_", path.stem) + "_data")
+            folder.mkdir(exist_ok=True)
+            self.write_data(folder)
+            text = DATA_NAME.sub(rf"{folder.name}/\g<0>", text)
+        text = "\n".join(["Clear", "Set DefaultBaseFrequency=60", text, *extra, ""])
+        # Without a byte-order mark OpenDSS for Windows reads accents in the local code page.
+        path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig")
+
+    def write_data(self, folder: Path) -> None:
+        """Write the data files into `folder`."""
+        for name, content in self.data_files.items():
+            (folder / name).write_bytes(content)
+
+
+def read_script(path: Path) -> Script:
+    """Read a master file and all that it refers to. An InputError names the file and line."""
+    # Links are not resolved, because OpenDSS looks for includes beside the link.
+    path = Path(os.path.normpath(path.absolute()))
+    finder = Finder(path)
+    vetter = Vetter(finder)
+    for statement in expand(path, finder):
+        vetter.add(statement)
+    # Data files are named after their content, so the text covers them too.
+    text = "\n".join(command.text for command in vetter.commands)
+    used = set(DATA_NAME.findall(text))
+    return Script(
+        path=path,
+        commands=tuple(vetter.commands),
+        data_files={name: data for name, data in vetter.data.contents.items() if name in used},
+        coordinates=vetter.coordinates,
+        daily_mode=vetter.daily_mode,
+        notes=_abridge(finder.notes) + _abridge(vetter.notes) + _abridge(vetter.data.notes),
+        sha256=hashlib.sha256((text + "\ndaily" * vetter.daily_mode).encode()).hexdigest(),
+    )
+
+
+def _abridge(notes: Sequence[str]) -> tuple[str, ...]:
+    unique = tuple(dict.fromkeys(notes))
+    if len(unique) <= _MAX_NOTES:
+        return unique
+    return (*unique[:_MAX_NOTES], f"{len(unique) - _MAX_NOTES} more such notes are left out.")

@@ -1,0 +1,1 @@
+"""Stepping the circuit in OpenDSS, slot by slot."""

@@ -1,0 +1,1 @@
+"""One run: read the inputs, assemble, checkpoint, export a slot."""

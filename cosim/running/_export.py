@@ -1,0 +1,57 @@
+"""A script that reproduces one slot of a result in plain OpenDSS."""
+
+import os
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+from cosim.core._errors import InputError
+from cosim.models._conditions import Conditions
+from cosim.opendss.simulator._build import build_simulator
+from cosim.opendss.simulator._export import slot_commands
+from cosim.profiles._profiles import Profiles
+from cosim.results._folder import refuse_existing
+from cosim.results._result import Result
+from cosim.running._inputs import read_inputs
+
+
+def export_dss(
+    folder: str | os.PathLike[str],
+    slot: int,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    force: bool = False,
+) -> Path:
+    """Write the script, and return its path: by default `slot_N.dss` in the result folder.
+
+    The script holds the whole circuit. Making it needs the run's feeder and profiles, unchanged.
+    """
+    result = Result(folder)
+    if not 0 <= slot < (count := result.summary["slots"]):
+        held = f"slots 0 to {count - 1}" if count else "no slots"
+        raise InputError(f"--slot is {slot}, and {folder} holds {held}.")
+    path = Path(folder, f"slot_{slot}.dss") if out is None else Path(out)
+    refuse_existing(path, force)
+    scenario = result.scenario.model_copy(update={"agent": None})
+    inputs = read_inputs(scenario)
+    for name, digest in inputs.hashes().items():
+        if name != "agent" and digest != result.summary["input_sha256"][name]:
+            raise InputError(f"The {name.replace('_', ' ')} has changed since the run in {folder}.")
+
+    with closing(build_simulator(inputs.script, scenario)) as simulator:
+        feeder = simulator.feeder
+        profiles = Profiles(feeder, scenario, inputs.load, inputs.pv)
+        steps = simulator.steps.copy()
+        steps[feeder._moving_banks] = result.capacitors.iloc[slot, 1:].to_numpy()
+        taps = result.regulators.iloc[slot, 1:].to_numpy(dtype=float)
+        conditions = Conditions(feeder, profiles, scenario.slot_minutes).slot(slot, steps, taps)
+        opened = result.slots["status"][slot] == "load_band_opened"
+        conditions = replace(conditions, _band_opened=opened)
+        inverters = result.inverters[result.inverters["slot"] == slot]
+        q_kvar, p_kw = (inverters[n].to_numpy(dtype=float) for n in ("q_setpoint_kvar", "p_kw"))
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            simulator.script.write(path, slot_commands(simulator, conditions, q_kvar, p_kw))
+        except OSError as error:
+            raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+    return path

@@ -1,0 +1,18 @@
+"""Loading a feeder without running it."""
+
+import os
+from contextlib import closing
+from typing import Any
+
+from cosim.core._feeder import Feeder
+from cosim.core._scenario import Scenario
+from cosim.core._scenario_file import load_scenario, master_file
+from cosim.opendss.script._script import read_script
+from cosim.opendss.simulator._build import build_simulator
+
+
+def load_feeder(feeder: str | os.PathLike[str] | Scenario, **options: Any) -> Feeder:
+    """Return the feeder that a run with these options would control."""
+    scenario = load_scenario(feeder, **options)
+    with closing(build_simulator(read_script(master_file(scenario)), scenario)) as simulator:
+        return simulator.feeder

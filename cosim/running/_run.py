@@ -1,0 +1,186 @@
+"""One closed-loop run into a result folder."""
+
+import os
+import platform
+import re
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from cosim.control.switching._hindsight import HindsightPolicy
+from cosim.control.switching._registry import SEES_THE_FUTURE
+from cosim.core._errors import InputError, RunError
+from cosim.core._scenario import Scenario
+from cosim.core._scenario_file import PATH_KEYS
+from cosim.core._threads import one_thread
+from cosim.results._folder import (
+    LOCK,
+    OUR_FILES,
+    SCENARIO,
+    check_writable,
+    default_folder,
+    locked,
+    read_summary,
+)
+from cosim.results._result import Result
+from cosim.results._writer import ResultWriter
+from cosim.running._assembly import CUSTOM, Assembly, assemble, scenario_with_objects
+from cosim.running._inputs import Inputs, read_inputs
+
+Progress = Callable[[int, int], None]
+_PACKAGES = ("opendss-cosim", "dss-python", "numpy", "scipy", "daqp", "cvxpy", "clarabel", "torch")
+
+
+def run(
+    feeder: str | os.PathLike[str] | Scenario,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    force: bool = False,
+    resume: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Result:
+    """Run a built-in feeder, a DSS file or a scenario, and return the result.
+
+    `options` are scenario keys, and override the scenario. `inverters` and `capacitors` take a
+    name or your own object. `out` is the result folder; by default a new one under `results`.
+    `progress` is called with the slots done and the slots in all.
+
+    Raises `InputError` before anything is written, or `RunError` if the run stops early.
+    """
+    scenario, objects = scenario_with_objects(feeder, options)
+    folder = (
+        Path(out).expanduser() if out is not None else _default_folder(scenario, force or resume)
+    )
+    check_writable(folder, force=force, resume=resume)
+    if resume and not (read_summary(folder) or (folder / LOCK).exists()):
+        raise InputError(f"{folder} holds no run to resume.")
+    return run_inputs(read_inputs(scenario), folder, force, resume, progress, **objects)
+
+
+def _default_folder(scenario: Scenario, reuse: bool) -> Path:
+    parts = (Path(scenario.feeder).stem, scenario.inverters, scenario.capacitors)
+    name = re.sub(r"[^\w-]+", "_", "-".join(parts).replace(CUSTOM, ""))
+    return default_folder(f"{name}-seed{scenario.seed}", reuse)
+
+
+def run_inputs(
+    inputs: Inputs,
+    folder: Path,
+    force: bool = False,
+    resume: bool = False,
+    progress: Progress | None = None,
+    **objects: Any,
+) -> Result:
+    """Run inputs that have already been read."""
+    for path in inputs.paths():
+        if path.name in OUR_FILES and path.parent == folder.resolve():
+            raise InputError(f"The run would replace its own input {path}. Choose another --out.")
+    with assemble(inputs, **objects) as parts, locked(folder), one_thread():
+        check_writable(folder, force=force, resume=resume)
+        earlier = Result(folder) if read_summary(folder) else None
+        if resume and earlier:
+            check_unchanged(earlier, parts.scenario, inputs)
+            if earlier.complete:
+                return earlier
+        writer = ResultWriter(
+            folder,
+            parts.simulation.simulator.feeder,
+            parts.scenario,
+            parts.profiles.start,
+            _description(parts, inputs),
+        )
+        own = {"capacitors": parts.policy} | objects
+        try:
+            if not (resume and earlier and _resume(parts, writer, own)):
+                writer.begin(replace=earlier is not None)
+            _simulate(parts, writer, own, progress or (lambda done, total: None))
+        except OSError as error:
+            raise RunError(
+                f"Writing {folder} failed: {error.strerror or error}. It holds the run up to its "
+                "last checkpoint; --resume continues from there."
+            ) from error
+        if parts.simulation.stalled:
+            raise RunError(
+                "The power flow did not converge in ten slots in a row, up to slot "
+                f"{parts.simulation.slot - 1}. Everything so far is saved in {folder}."
+            )
+    return Result(folder)
+
+
+def check_unchanged(earlier: Result, scenario: Scenario, inputs: Inputs) -> None:
+    """Refuse to go on from a result whose settings or files were different. Files may move."""
+    refusal = f"The run in {earlier.folder} cannot be resumed"
+    for name, digest in inputs.hashes().items():
+        if earlier.summary["input_sha256"][name] != digest:
+            raise InputError(f"{refusal}: its {name.replace('_', ' ')} has changed.")
+    if not earlier.summary["slots"] and not (earlier.folder / SCENARIO).exists():
+        return
+    for key in Scenario.model_fields:
+        was, now = getattr(earlier.scenario, key), getattr(scenario, key)
+        if was != now and key not in ("feeder", *PATH_KEYS):
+            raise InputError(
+                f"{refusal}: {key} has changed from {was} to {now}. Its settings are in "
+                f"{earlier.folder / SCENARIO}, which can be given as the feeder."
+            )
+
+
+def _resume(parts: Assembly, writer: ResultWriter, own: dict[str, Any]) -> bool:
+    """Take up the checkpoint, and return whether there was one."""
+    for key, controller in own.items():
+        if not hasattr(controller, "set_state") or not hasattr(controller, "get_state"):
+            raise InputError(f"To resume, the {key} object needs get_state and set_state methods.")
+    state = writer.resume()
+    if state is None:
+        return False
+    parts.simulation.set_state(state["simulation"])
+    for key, controller in own.items():
+        controller.set_state(state[key])
+    return True
+
+
+def _simulate(
+    parts: Assembly, writer: ResultWriter, own: dict[str, Any], progress: Progress
+) -> None:
+    simulation, policy, total = parts.simulation, parts.policy, parts.profiles.slots
+    progress(simulation.slot, total)
+    for interval in simulation.intervals(policy):
+        due = writer.add(interval, getattr(policy, "epsilon", None), getattr(policy, "loss", None))
+        if due and not simulation.finished:
+            state = {key: c.get_state() for key, c in own.items() if hasattr(c, "get_state")}
+            state["simulation"] = simulation.get_state()
+            writer.checkpoint(state)
+            # A resumed run starts cold here, so this one does too, and both end the same.
+            simulation.set_state(state["simulation"])
+        progress(simulation.slot, total)
+    agent = policy.agent_file() if hasattr(policy, "agent_file") else None
+    warnings = policy.warnings if isinstance(policy, HindsightPolicy) else []
+    writer.finish("failed" if simulation.stalled else "complete", agent, warnings)
+
+
+def _description(parts: Assembly, inputs: Inputs) -> dict[str, Any]:
+    scenario, feeder, profiles = parts.scenario, parts.simulation.simulator.feeder, parts.profiles
+    controller = parts.simulation.inverters.controller
+    has_model = scenario.inverters not in ("voltvar", "off") and (
+        hasattr(controller, "predict") or not scenario.inverters.startswith(CUSTOM)
+    )
+    groups = ("nodes", "loads", "generators", "inverters", "banks", "regulators")
+    return {
+        "slots_requested": profiles.slots,
+        "voltages_every": scenario.voltages_every,
+        "feeder": Path(scenario.feeder).name,
+        "counts": {group: len(getattr(feeder, group).names) for group in groups},
+        "inverters": scenario.inverters,
+        "model": scenario.inverters if has_model else "lindistflow",
+        "capacitors": scenario.capacitors,
+        "sees_future": scenario.capacitors in SEES_THE_FUTURE,
+        "searched_on": getattr(parts.policy, "searched_on", None),
+        "seed": scenario.seed,
+        "load_source": profiles.load_source,
+        "pv_source": profiles.pv_source,
+        "notes": list(profiles.notes),
+        "warnings": [*feeder.warnings, *profiles.warnings],
+        "input_sha256": inputs.hashes(),
+        "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
+    }

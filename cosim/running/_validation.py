@@ -1,0 +1,135 @@
+"""Each model against the AC power flow over a range of load and PV levels, with no control."""
+
+import os
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.core._arrays import Floats
+from cosim.core._errors import InputError, SolverError
+from cosim.core._scenario import Scenario
+from cosim.core._scenario_file import load_scenario, master_file
+from cosim.core._slot import Slot
+from cosim.models._ac import AcModel
+from cosim.models._lindistflow import LinearModels, magnitudes
+from cosim.models._pv import capability
+from cosim.opendss.script._script import read_script
+from cosim.opendss.simulator._build import build_simulator
+from cosim.opendss.simulator._simulator import Simulator
+from cosim.results._csv import header, name_cell, rows
+from cosim.results._folder import default_folder, write_new_files
+
+_MODELS = ("lindistflow", "corrected")
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """The tables of `validation.csv` and `validation_nodes.csv`. No solution reads as NaN."""
+
+    levels: pd.DataFrame
+    nodes: pd.DataFrame
+    folder: Path
+    warnings: tuple[str, ...]
+
+
+def validate(
+    feeder: str | os.PathLike[str] | Scenario,
+    *,
+    load_levels: Sequence[float] | str | None = None,
+    pv_levels: Sequence[float] | str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    force: bool = False,
+    **options: Any,
+) -> Validation:
+    """Compare LinDistFlow and the corrected model with OpenDSS at each pair of levels.
+
+    A level is a share of nameplate load, or of rated PV output. `options` are scenario keys.
+    """
+    scenario = load_scenario(feeder, **options).model_copy(update={"capacitors": "fixed"})
+    loads = _levels("--load-levels", load_levels, (0.2, 0.4, 0.6, 0.8, 1.0))
+    with closing(build_simulator(read_script(master_file(scenario)), scenario)) as simulator:
+        suns = _levels(
+            "--pv-levels", pv_levels, (0, 0.5, 1) if simulator.feeder.inverters.names else (0,)
+        )
+        models = LinearModels(simulator.feeder)
+        cases = [_case(simulator, models, load, sun) for load, sun in product(loads, suns)]
+    nodes, levels = pd.concat(cases, ignore_index=True), pd.DataFrame(map(_overview, cases))
+    name = f"{Path(scenario.feeder).stem}-validation"
+    folder = default_folder(name, reuse=force) if out is None else Path(out)
+    files = {"validation.csv": _csv(levels), "validation_nodes.csv": _csv(nodes)}
+    write_new_files({folder / name: content for name, content in files.items()}, force)
+    return Validation(levels, nodes, folder.absolute(), simulator.feeder.warnings)
+
+
+def _levels(
+    option: str, given: Sequence[float] | str | None, default: Sequence[float]
+) -> list[float]:
+    words = default if given is None else given.split(",") if isinstance(given, str) else given
+    try:
+        levels = [float(word) for word in words]
+    except ValueError:
+        levels = []
+    if not levels or not all(0 <= level <= 100 for level in levels):
+        raise InputError(f"{option} is '{given}', and must be numbers from 0 to 100, as in 0.5,1.")
+    return levels
+
+
+def _case(simulator: Simulator, models: LinearModels, load: float, sun: float) -> pd.DataFrame:
+    feeder, start = simulator.feeder, simulator.state()
+    irradiance = np.full(len(feeder.inverters.names), sun)
+    pv_kw, q_min, q_max = capability(feeder.inverters, irradiance[None])
+    slot = Slot(
+        index=0,
+        load_kw=feeder.loads.kw * np.where(feeder.loads.fixed_kw, 1, load),
+        load_kvar=feeder.loads.kvar * np.where(feeder.loads.fixed_kvar, 1, load),
+        generator_kw=feeder.generators.kw,
+        generator_kvar=feeder.generators.kvar,
+        irradiance=irradiance,
+        pv_kw=pv_kw[0],
+        q_min_kvar=q_min[0],
+        q_max_kvar=q_max[0],
+        bank_steps=feeder.banks.initial_steps,
+        other_bank_steps=feeder.other_banks.initial_steps,
+        taps=simulator.taps,
+    )
+    idle, unsolved = np.zeros(len(irradiance)), np.full(len(feeder.nodes.names), np.nan)
+    ac = simulator.solve(slot, idle, 0.0, feeder.banks.steps)
+    slot = slot if ac is None else ac.slot
+    simulator.restore(start)
+    try:
+        corrected: Floats = AcModel(models).prediction(slot, idle)
+    except SolverError:
+        corrected = unsolved
+    table = pd.DataFrame({"load_level": load, "pv_level": sun, "node": feeder.nodes.names})
+    table["v_ac_pu"] = unsolved if ac is None else ac.v_pu
+    table["v_lindistflow_pu"] = magnitudes(models.at(slot.taps).v_squared(slot))
+    table["v_corrected_pu"] = corrected
+    for model in _MODELS:
+        table[f"error_{model}_pu"] = table[f"v_{model}_pu"] - table["v_ac_pu"]
+    return table
+
+
+def _overview(case: pd.DataFrame) -> dict[str, float]:
+    row = {name: case[name].iloc[0] for name in ("load_level", "pv_level")}
+    row |= {"v_min_pu": case["v_ac_pu"].min(), "v_max_pu": case["v_ac_pu"].max()}
+    for model in _MODELS:
+        error = case[f"error_{model}_pu"]
+        row[f"{model}_error_max_pu"] = error.abs().max()
+        row[f"{model}_error_rms_pu"] = (error**2).mean() ** 0.5
+    return row
+
+
+def _csv(table: pd.DataFrame) -> bytes:
+    formats = [
+        "%s" if n == "node" else "%.7f" if n.endswith("_pu") else "%g" for n in table.columns
+    ]
+    columns = [
+        [*map(name_cell, table[n])] if n == "node" else table[n].to_numpy() for n in table.columns
+    ]
+    return header(table.columns) + rows(formats, columns)

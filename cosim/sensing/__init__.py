@@ -1,0 +1,1 @@
+"""What a controller is told: delay, noise, coverage, a wrong model."""
