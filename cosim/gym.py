@@ -2,15 +2,17 @@
 
 import os
 from contextlib import ExitStack
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cosim.control.switching._protocol import Observation
 from cosim.core._errors import InputError, RunError
 from cosim.core._scenario import Scenario
-from cosim.core._slot import Interval, voltage_cost
+from cosim.core._slot import Interval
 from cosim.running._assembly import Assembly, assemble, scenario_with_objects
 from cosim.running._inputs import read_inputs
 
@@ -22,6 +24,23 @@ except ModuleNotFoundError:
 __all__ = ["CapacitorEnv"]
 
 _LARGEST_SHARE = 100.0
+
+
+class _NoRendering(InputError, TypeError):
+    pass
+
+
+class _Agent:
+    """Stands in the loop as a user's policy, so that it is told no more than one."""
+
+    answer: Any = None
+    told: Interval | None = None
+
+    def decide(self, observation: Observation) -> Any:
+        return self.answer
+
+    def observe(self, interval: Interval) -> None:
+        self.told = interval
 
 
 class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
@@ -37,17 +56,31 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
     converge. The seed of `reset` draws the synthetic profiles; added plants stay where they are.
     """
 
-    def __init__(self, feeder: str | os.PathLike[str] | Scenario, **options: Any) -> None:
+    def __init__(
+        self,
+        feeder: str | os.PathLike[str] | Scenario,
+        *,
+        render_mode: str | None = None,
+        **options: Any,
+    ) -> None:
+        if render_mode is not None:
+            # Trainers ask for a mode by default, and take a TypeError to mean that there is none.
+            raise _NoRendering(
+                f"render_mode is {render_mode!r}, and this environment draws nothing."
+            )
         if options.get("capacitors") is not None:
             raise InputError("The agent switches the banks here, so capacitors cannot be set.")
         scenario, self._objects = scenario_with_objects(feeder, options | {"capacitors": "fixed"})
+        self._agent = _Agent()
         if scenario.placement_seed is None:
             scenario = scenario.model_copy(update={"placement_seed": scenario.seed})
         self._inputs = read_inputs(scenario)
         self._engine = ExitStack()
         self._parts: Assembly | None = None
-        self._first_episode = True
-        self.feeder = self._assemble(scenario.seed).simulation.simulator.feeder
+        # Copies with no seed at all must not all run the same episodes.
+        self._first_seed = scenario.seed if "seed" in scenario.model_fields_set else None
+        self._feeder = self._assemble(scenario.seed).simulation.simulator.circuit.feeder
+        self.feeder = deepcopy(self._feeder)
         self.close()
 
         banks = self.feeder.banks
@@ -64,9 +97,7 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        if seed is None and self._first_episode:
-            seed = self._inputs.scenario.seed
-        self._first_episode = False
+        seed, self._first_seed = self._first_seed if seed is None else seed, None
         super().reset(seed=seed)
         self.close()
         self._parts = self._assemble(int(self.np_random.integers(2**31)) if seed is None else seed)
@@ -79,23 +110,24 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
         if self._parts is None or self._parts.simulation.finished:
             raise RunError("No episode is running. Call reset first.")
         simulation = self._parts.simulation
-        interval = simulation.run_interval(action)
-        slots = [result.slot for result in interval.slots]
+        self._agent.answer = action
+        simulation.run_interval()
+        told = self._agent.told
+        assert told is not None
+        slots = [result.slot for result in told.slots]
         mean_kw = np.mean([np.concatenate([s.load_kw, s.pv_kw]) for s in slots], axis=0)
         self._shares = np.clip(mean_kw / self._nameplate_kw, -_LARGEST_SHARE, _LARGEST_SHARE)
         ended = simulation.finished and not simulation.stalled
         observation = self._observe(self._parts)
         # Left at no cost, a voltage collapse would be the best thing that an agent could do.
-        failed = sum(result.cost_ac is None for result in interval.slots)
-        collapse = voltage_cost(
-            np.zeros(len(self.feeder.nodes.names)), simulation.scenario.target_pu
-        )
+        failed = sum(result.cost_ac is None for result in told.slots)
+        collapse = simulation.objective.collapse(len(self._feeder.nodes.names))
         return (
             observation,
-            -interval.cost_total - failed * collapse,
+            -told.cost_total - failed * collapse,
             simulation.stalled,
             ended,
-            _info(interval),
+            _info(told),
         )
 
     def close(self) -> None:
@@ -105,12 +137,12 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
     def _assemble(self, seed: int) -> Assembly:
         scenario = self._inputs.scenario.model_copy(update={"seed": seed})
         inputs = replace(self._inputs, scenario=scenario)
-        return self._engine.enter_context(assemble(inputs, **self._objects))
+        return self._engine.enter_context(assemble(inputs, capacitors=self._agent, **self._objects))
 
     def _observe(self, parts: Assembly) -> NDArray[np.float32]:
         now = parts.simulation.observation()
         angle = 2 * np.pi * now.hour / 24
-        closed, may_move = now.bank_steps / self.feeder.banks.steps, now.operations_left > 0
+        closed, may_move = now.bank_steps / self._feeder.banks.steps, now.operations_left > 0
         clock = [np.sin(angle), np.cos(angle)]
         return np.concatenate([self._shares, closed, may_move, clock]).astype(np.float32)
 

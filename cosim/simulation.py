@@ -1,18 +1,17 @@
-"""The two-timescale loop: banks every interval, inverters every slot, OpenDSS as the judge."""
+"""The two-timescale loop: banks and taps every interval, inverters every slot, OpenDSS as judge."""
 
-from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
-from numpy.typing import ArrayLike
-
 from cosim.control.inverters._guard import GuardedController
+from cosim.control.switching._base import Policy
 from cosim.control.switching._ledger import Ledger
-from cosim.control.switching._protocol import CapacitorPolicy, Observation
-from cosim.core._arrays import Ints
-from cosim.core._scenario import Scenario
-from cosim.core._slot import Interval, Slot, SlotResult, voltage_cost
-from cosim.models._conditions import Conditions
+from cosim.control.switching._protocol import Observation
+from cosim.core._step import NO_ACTION, Action, Conditions, IntervalRecord, Record, View
+from cosim.models._objective import Objective
+from cosim.models._schedule import Schedule
 from cosim.opendss.simulator._simulator import Simulator
+from cosim.sensing._sensors import Sensors
 
 __all__: list[str] = []
 
@@ -20,19 +19,76 @@ _MAX_FAILURES_IN_A_ROW = 10
 _MAX_SETTLING_ROUNDS = 5
 
 
-class _Simulation:
-    def __init__(
-        self,
-        scenario: Scenario,
-        conditions: Conditions,
-        simulator: Simulator,
-        inverters: GuardedController,
-    ) -> None:
-        self.scenario, self.conditions = scenario, conditions
-        self.simulator, self.inverters = simulator, inverters
-        self.ledger = Ledger(simulator.feeder.banks, scenario)
-        self.slot = 0
-        self._failures = 0
+@dataclass(eq=False)
+class Simulation:
+    schedule: Schedule
+    simulator: Simulator
+    sensors: Sensors
+    objective: Objective
+    ledger: Ledger
+    slow: Policy
+    fast: GuardedController
+    slot: int = 0
+    _failures: int = 0
+
+    def run_interval(self) -> IntervalRecord:
+        slow, ledger = self.slow, self.ledger
+        records: list[Record] = []
+        readings: list[Record] = []
+        while not self.finished and len(records) < self.schedule.interval_slots:
+            slot = self.schedule.slot(self.slot, self.simulator.steps, self.simulator.taps)
+            view = self.sensors.view(slot)
+            switching = NO_ACTION
+            if not records:
+                switching = ledger.permit(slow.decide(self.observation()), slot.hour)
+            if slow.acts_in_every_slot:
+                wanted = slow.decide_slot(view.after(switching), self.observation())
+                switching |= ledger.permit(wanted, slot.hour)
+            record = self._run_slot(slot.after(switching), view.after(switching), switching)
+            reading = self.sensors.read(record, view)
+            self.fast.controller.observe(reading)
+            records.append(record)
+            readings.append(reading)
+            self._failures = self._failures + 1 if record.truth is None else 0
+            self.slot += 1
+        interval = ledger.close(records)
+        slow.observe(self.sensors.interval(interval, readings))
+        return interval
+
+    def _run_slot(self, slot: Conditions, view: View, switching: Action, rounds: int = 1) -> Record:
+        controller = self.fast.controller
+        view = View(slot) if controller.is_local else view
+        decision = self.fast.decide(view)
+        sent = decision.action
+        action = switching | (sent if controller.is_local else self.sensors.deliver(sent, slot))
+        truth = self.simulator.step(slot, action, self.ledger.left(slot.hour))
+        assert action.q_kvar is not None
+        if truth is None:
+            return Record(slot, "not_converged", action.q_kvar)
+        v_model_pu = decision.v_pu
+        if truth.slot is not slot:
+            # The feeder's own controls moved, so the model is judged at where they ended.
+            self.ledger.follow(truth.slot)
+            view, v_model_pu = replace(view, slot=view.slot.ending_as(truth.slot)), None
+            if controller.follows_voltage and rounds < _MAX_SETTLING_ROUNDS:
+                return self._run_slot(truth.slot, view, NO_ACTION, rounds + 1)
+        if v_model_pu is None:
+            curtailed = view.slot.after(sent)
+            v_model_pu = self.fast.predict(curtailed, action.q_kvar, decision.status)
+        return Record(
+            slot=truth.slot,
+            status=decision.status if truth.status == "ok" else truth.status,
+            q_kvar=action.q_kvar,
+            curtailed_kw=action.curtailed_kw,
+            v_pu=truth.v_pu,
+            v_model_pu=v_model_pu,
+            cost=self.objective.cost(truth),
+            relaxation_gap=decision.relaxation_gap,
+            truth=truth,
+        )
+
+    def observation(self) -> Observation:
+        return self.ledger.observation(self.slot, self.schedule.hour(self.slot))
 
     @property
     def stalled(self) -> bool:
@@ -40,75 +96,16 @@ class _Simulation:
 
     @property
     def finished(self) -> bool:
-        return self.slot >= self.conditions.slots or self.stalled
-
-    def intervals(self, policy: CapacitorPolicy) -> Iterator[Interval]:
-        """Run to the end, yielding each interval once the policy has seen it."""
-        while not self.finished:
-            bank_steps = policy.decide(self.observation())
-            interval = self.run_interval(bank_steps, getattr(policy, "decide_slot", None))
-            if hasattr(policy, "observe"):
-                policy.observe(interval)
-            yield interval
-
-    def observation(self) -> Observation:
-        hour = self.conditions.hour(self.slot)
-        index = self.slot // self.scenario.interval_slots
-        return Observation(index, hour % 24, self.ledger.steps.copy(), self.ledger.left(hour))
-
-    def run_interval(
-        self, bank_steps: ArrayLike, each_slot: Callable[[Slot, Ints], Ints] | None = None
-    ) -> Interval:
-        index, operations = self.slot // self.scenario.interval_slots, self.ledger.operations
-        self._switch(bank_steps)
-        results: list[SlotResult] = []
-        while len(results) < self.scenario.interval_slots and not self.finished:
-            if each_slot:
-                self._switch(each_slot(self._now(), self._operations_left()))
-            results.append(self._run_slot())
-            self._failures = self._failures + 1 if results[-1].cost_ac is None else 0
-            self.slot += 1
-        cost = sum(result.cost_ac or 0.0 for result in results)
-        switches = self.ledger.operations - operations
-        total = cost + self.scenario.switch_cost * switches
-        return Interval(index, tuple(results), cost, switches, total)
-
-    def _run_slot(self, rounds: int = 1) -> SlotResult:
-        simulator, slot, hour = self.simulator, self._now(), self.conditions.hour(self.slot)
-        setpoints, status = self.inverters.decide(slot)
-        q_kvar, v_model_pu, gap = setpoints.q_kvar, setpoints.v_model_pu, setpoints.relaxation_gap
-        ac = simulator.solve(slot, q_kvar, hour, self.ledger.left(hour))
-        if ac is None:
-            return SlotResult(slot, "not_converged", q_kvar)
-        if ac.slot is not slot:
-            # The feeder's own controls moved, so the model is judged at where they ended.
-            slot, v_model_pu = ac.slot, None
-            self.ledger.record(slot.bank_steps)
-            if self.inverters.follows_voltage and rounds < _MAX_SETTLING_ROUNDS:
-                return self._run_slot(rounds + 1)
-        if v_model_pu is None:
-            v_model_pu = self.inverters.predict(slot, q_kvar, status)
-        status = status if ac.status == "ok" else ac.status
-        cost = voltage_cost(ac.v_pu, self.scenario.target_pu)
-        return SlotResult(slot, status, q_kvar, ac.v_pu, v_model_pu, cost, gap, ac)
-
-    def _now(self) -> Slot:
-        return self.conditions.slot(self.slot, self.simulator.steps, self.simulator.taps)
-
-    def _operations_left(self) -> Ints:
-        return self.ledger.left(self.conditions.hour(self.slot))
-
-    def _switch(self, wanted: ArrayLike) -> None:
-        steps = self.ledger.permitted(wanted, self._operations_left())
-        self.ledger.record(steps)
-        self.simulator.switch(steps)
+        return self.slot >= self.schedule.slots or self.stalled
 
     def get_state(self) -> dict[str, Any]:
+        """Return the state of all but the controller and the policy, which may be a user's."""
         return {
             "slot": self.slot,
             "failures": self._failures,
             "plant": self.simulator.state(),
             "ledger": self.ledger.get_state(),
+            "sensors": self.sensors.get_state(),
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
@@ -116,4 +113,5 @@ class _Simulation:
         self.slot, self._failures = state["slot"], state["failures"]
         self.simulator.restore(state["plant"])
         self.ledger.set_state(state["ledger"])
-        self.inverters.forget()
+        self.sensors.set_state(state.get("sensors", {}))
+        self.fast.forget()

@@ -23,11 +23,9 @@ class ReferenceLoops:
         self._folder = result.folder
         self._script = read_script(cosim.export_dss(result.folder, 0, force=True))
         with assemble(read_inputs(result.scenario)) as parts:
-            simulator, conditions = parts.simulation.simulator, parts.simulation.conditions
-            self._feeder = simulator.feeder
-            self._slots = [
-                conditions.slot(i, simulator.steps, simulator.taps) for i in range(slots)
-            ]
+            simulator, schedule = parts.simulation.simulator, parts.simulation.schedule
+            self._circuit, self._feeder = simulator.circuit, simulator.circuit.feeder
+            self._slots = [schedule.slot(i, simulator.steps, simulator.taps) for i in range(slots)]
 
     def plain(self) -> float:
         """Set each load through the API, solve, and read all voltages."""
@@ -66,7 +64,7 @@ class ReferenceLoops:
     def textbook(self, slots: int) -> float:
         """Text commands, a CVXPY problem built in each slot, and a pandas row for each table."""
         feeder = self._feeder
-        model = LinearModels(feeder).at(feeder.regulators.initial_taps)
+        model = LinearModels(self._circuit).at(feeder.regulators.initial_taps)
         with self._engine() as engine:
             dss = engine.dss
             start = time.perf_counter()

@@ -111,9 +111,10 @@ def socp(slots: int) -> None:
         )
         whole, bare = [], []
         with assemble(read_inputs(scenario)) as parts:
-            controller: Any = parts.simulation.inverters.controller
+            controller: Any = parts.simulation.fast.controller
             start = time.perf_counter()
-            for _ in parts.simulation.intervals(parts.policy):
+            while not parts.simulation.finished:
+                parts.simulation.run_interval()
                 whole.append(time.perf_counter() - start)
                 bare.append(bare_solve(controller.cones.problem))
                 start = time.perf_counter()

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cosim.core._circuit import Shape
+from cosim.core._circuit import DeviceShapes, Shape
 from cosim.core._errors import InputError
 from cosim.feeder import Generators, Inverters, Loads
 from cosim.profiles._profiles import Block, Profiles
@@ -24,7 +24,7 @@ def feeder(kw=(10, 20, 30), kvar=None, shapes=None, fixed=(), fixed_kvar=(), sun
     """Loads l0, l1..., plants of 50 kW pv0, pv1..., and generators of 8 kW and 2 kvar."""
     kw = np.array(kw, dtype=float)
     loads, plants = np.arange(len(kw)), len(suns)
-    return SimpleNamespace(
+    devices = SimpleNamespace(
         loads=Loads(
             names=tuple(f"l{at}" for at in loads),
             buses=("b",) * len(kw),
@@ -32,19 +32,17 @@ def feeder(kw=(10, 20, 30), kvar=None, shapes=None, fixed=(), fixed_kvar=(), sun
             kvar=kw / 2 if kvar is None else np.array(kvar, dtype=float),
             fixed_kw=np.isin(loads, fixed),
             fixed_kvar=np.isin(loads, fixed + fixed_kvar),
-            _shapes=shapes or (None,) * len(kw),
         ),
-        generators=Generators(
-            ("g",) * len(own), np.full(len(own), 8.0), np.full(len(own), 2.0), own
-        ),
+        generators=Generators(("g",) * len(own), np.full(len(own), 8.0), np.full(len(own), 2.0)),
         inverters=Inverters(
             names=tuple(f"pv{at}" for at in range(plants)),
             buses=("b",) * plants,
             rated_kw=np.full(plants, 50.0),
             kva=np.full(plants, 54.0),
-            _shapes=suns,
-            _rules=None,
         ),
+    )
+    return SimpleNamespace(
+        feeder=devices, shapes=DeviceShapes(shapes or (None,) * len(kw), own, suns)
     )
 
 

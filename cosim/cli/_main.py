@@ -92,8 +92,9 @@ def report(folder: str) -> None:
 def inspect(feeder: str, **options: Any) -> None:
     """Show the nodes, devices, controls and shapes of a feeder."""
     from cosim.cli._views import show_feeder
+    from cosim.running._inspection import load_circuit
 
-    show_feeder(cosim.load_feeder(feeder, **options))
+    show_feeder(load_circuit(cosim.load_scenario(feeder, **options)))
 
 
 @cli.command()

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from cosim.cli._screen import say, say_all, show_facts, show_table
 
 if TYPE_CHECKING:
-    from cosim.core._feeder import Feeder
+    from cosim.core._circuit import Circuit
     from cosim.results._result import Result
     from cosim.running._validation import Validation
 
@@ -80,7 +80,8 @@ def show_validation(validation: Validation) -> None:
     say(f"Files: {shown(validation.folder)}")
 
 
-def show_feeder(feeder: Feeder) -> None:
+def show_feeder(circuit: Circuit) -> None:
+    feeder = circuit.feeder
     nodes, loads, plants, regulators = (
         feeder.nodes,
         feeder.loads,
@@ -89,12 +90,13 @@ def show_feeder(feeder: Feeder) -> None:
     )
     across = sum("-" in name.rpartition(".")[2] for name in nodes.names)
     bases = ", ".join(dict.fromkeys(f"{kv:.4g}" for kv in sorted(set(nodes.base_kv), reverse=True)))
-    devices = (loads, feeder.generators, plants)
-    shapes = Counter(shape.name for group in devices for shape in group._shapes if shape)
+    shapes = Counter(
+        shape.name for group in vars(circuit.shapes).values() for shape in group if shape
+    )
     say(f"{feeder.name}: {feeder.frequency_hz:g} Hz", "bold")
     show_facts(
         {
-            "Nodes": f"{len(feeder._circuit.node_names):,}, of which {len(nodes.names):,} are "
+            "Nodes": f"{len(circuit.node_names):,}, of which {len(nodes.names):,} are "
             f"monitored ({across:,} line to line)",
             "Bases": f"{bases} kV",
             "Loads": f"{len(loads.names):,}: {loads.kw.sum():,.1f} kW, "
@@ -109,7 +111,9 @@ def show_feeder(feeder: Feeder) -> None:
         }
     )
     if plants.names:
-        limits = ["fixed" if fixed else "instantaneous" for fixed in plants._rules.fixed_limit]
+        limits = [
+            "fixed" if fixed else "instantaneous" for fixed in circuit.inverter_rules.fixed_limit
+        ]
         sizes = [[f"{x:.1f}" for x in column] for column in (plants.rated_kw, plants.kva)]
         rows = zip(plants.names, plants.buses, limits, *sizes, strict=True)
         show_table(["Inverter", "Bus", "Limit", "kW", "kVA"], rows, text_columns=3)

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from cosim.core._arrays import Bools, Complexes, Floats, Ints
+from cosim.core._feeder import Feeder
 
 OPEN_BAND_PU = (0.5, 2.0)
 """The voltage band that `Circuit.edge_loads` get in a slot that has no solution otherwise."""
@@ -113,9 +114,25 @@ class InverterRules:
 
 
 @dataclass(frozen=True, eq=False)
-class Circuit:
-    """The network without its loads, and how the devices and the monitored nodes attach."""
+class DeviceShapes:
+    """The shape that the feeder gives each device, or None."""
 
+    loads: tuple[Shape | None, ...]
+    generators: tuple[Shape | None, ...]
+    inverters: tuple[Shape | None, ...]
+    """A plant's irradiance, already scaled by its `irradiance` property."""
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """The network without its loads, and how the devices and the monitored nodes attach.
+
+    The simulator has the true one, and controllers the one that they believe.
+    """
+
+    feeder: Feeder
+    shapes: DeviceShapes
+    inverter_rules: InverterRules
     node_names: tuple[str, ...]
     node_base_volts: Floats
     """Each node's voltage to ground at 1 pu. This and the other arrays by node end with ground."""
@@ -144,6 +161,12 @@ class Circuit:
     @property
     def ground(self) -> int:
         return len(self.node_names)
+
+    @property
+    def moving_banks(self) -> Ints:
+        """Which of the controlled banks and then the others have anything to switch them."""
+        controlled = [True] * len(self.feeder.banks.names)
+        return np.flatnonzero(controlled + self.feeder.other_banks.has_control.tolist())
 
     @cached_property
     def has_jumps(self) -> bool:

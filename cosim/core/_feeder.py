@@ -1,12 +1,9 @@
-"""The feeder as plain named arrays. Controllers see this, never OpenDSS."""
+"""The feeder as plain named arrays: the part of a `Circuit` that users see."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
 from cosim.core._arrays import Bools, Floats, Ints
-from cosim.core._circuit import Circuit, InverterRules, Shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +11,7 @@ class Nodes:
     """The monitored nodes: energised phases, without the source bus and without neutrals."""
 
     names: tuple[str, ...]
-    """`bus.1`, or `bus.1-2` where the bus is judged line to line."""
+    """`bus.1`, or `bus.1-2` where the bus is monitored line to line."""
     base_kv: Floats
     """The voltage that is 1 pu: line to neutral, or line to line for a `bus.1-2`."""
     distance_km: Floats
@@ -32,7 +29,6 @@ class Loads:
     """Where OpenDSS lets no shape move the kW (`status=fixed`)."""
     fixed_kvar: Bools
     """Where it lets no shape move the kvar (`status=fixed`, and load models 6 and 7)."""
-    _shapes: tuple[Shape | None, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +38,6 @@ class Generators:
     names: tuple[str, ...]
     kw: Floats
     kvar: Floats
-    _shapes: tuple[Shape | None, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +48,6 @@ class Inverters:
     buses: tuple[str, ...]
     rated_kw: Floats
     kva: Floats
-    _shapes: tuple[Shape | None, ...]
-    """The plant's own irradiance series, already scaled by its `irradiance` property."""
-    _rules: InverterRules
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +93,3 @@ class Feeder:
     coordinates: Mapping[str, tuple[float, float]]
     """By bus, in the feeder's own unit."""
     warnings: tuple[str, ...]
-    _circuit: Circuit
-
-    @property
-    def _moving_banks(self) -> Ints:
-        """Which of `banks` and then `other_banks` have anything to switch them."""
-        return np.flatnonzero(
-            [True] * len(self.banks.names) + self.other_banks.has_control.tolist()
-        )

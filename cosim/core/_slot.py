@@ -1,11 +1,8 @@
-"""What passes between the loop, the controllers and the plant."""
+"""What a user's controller and policy are told of slots. Each gets copies of its own."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
-import numpy as np
-
-from cosim.core._arrays import Complexes, Floats, Ints
+from cosim.core._arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,35 +23,8 @@ class Slot:
     bank_steps: Ints
     other_bank_steps: Ints
     taps: Floats
-    _band_opened: bool = False
-    """Whether the slot had a solution only with the band of `Circuit.edge_loads` opened."""
-
-    @cached_property
-    def _drawn_kva(self) -> Complexes:
-        """Power drawn by the loads, generators and inverters, the last with no reactive power."""
-        loads = self.load_kw + 1j * self.load_kvar
-        generators = self.generator_kw + 1j * self.generator_kvar
-        return np.concatenate([loads, -generators, -self.pv_kw])
-
-    @cached_property
-    def _steps(self) -> Ints:
-        return np.concatenate([self.bank_steps, self.other_bank_steps])
-
-
-@dataclass(frozen=True, eq=False)
-class Measurement:
-    """What the plant reports of a solved slot."""
-
-    slot: Slot
-    """The slot that was given or, if the feeder's own controls changed it, a new one."""
-    status: str
-    v_pu: Floats
-    pv_kva: Complexes
-    """What each plant delivered into the grid."""
-    load_kw: float
-    losses_kw: float
-    source_kw: float
-    source_kvar: float
+    v_read_pu: Floats | None = None
+    """Each node's reading of the slot before, NaN with no sensor. None if there was none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +39,6 @@ class SlotResult:
     v_model_pu: Floats | None = None
     cost_ac: float | None = None
     relaxation_gap: float | None = None
-    _measurement: Measurement | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,14 +51,9 @@ class Interval:
     """Summed over the slots that converged."""
     switches: int
     cost_total: float
+    tap_steps: int = 0
 
     @property
     def converged(self) -> bool:
         """Whether every slot did."""
         return all(result.cost_ac is not None for result in self.slots)
-
-
-def voltage_cost(v_pu: Floats, target_pu: float) -> float:
-    """Return a slot's cost, the sum over nodes of (|V|^2 - V0^2)^2."""
-    deviation = v_pu * v_pu - target_pu * target_pu
-    return float(deviation @ deviation)

@@ -13,7 +13,7 @@ from scipy import sparse
 from cosim.core._admittance import factorise
 from cosim.core._arrays import Complexes, Floats
 from cosim.core._errors import SolverError
-from cosim.core._slot import Slot
+from cosim.core._step import Conditions
 from cosim.models._fixed_point import fixed_point
 from cosim.models._lindistflow import LinearModels
 
@@ -40,7 +40,7 @@ class AcModel:
     def forget(self) -> None:
         self._last = None
 
-    def volts(self, slot: Slot, q_kvar: Floats) -> Complexes:
+    def volts(self, slot: Conditions, q_kvar: Floats) -> Complexes:
         """Return the node voltages, or raise `SolverError` where the model has no solution."""
         linear, injected = self.models.at(slot.taps), self._injection(slot, q_kvar)
         start, self._last = self._last, None
@@ -55,20 +55,20 @@ class AcModel:
             self._last = self._iterate(step, linear.w)
         return self._last
 
-    def v_squared(self, slot: Slot, q_kvar: Floats) -> Floats:
+    def v_squared(self, slot: Conditions, q_kvar: Floats) -> Floats:
         return np.abs(self.grid.monitored(self.volts(slot, q_kvar))) ** 2
 
-    def prediction(self, slot: Slot, q_kvar: Floats) -> Floats:
-        """Return the per-unit voltages to expect of the plant.
+    def prediction(self, slot: Conditions, q_kvar: Floats) -> Floats:
+        """Return the per-unit voltages to expect of the simulator.
 
-        Where loads jump there can be several solutions. The plant then starts each slot with
-        every device as an admittance, and iterating in the same way leads to the same one.
+        Where loads jump there can be several solutions. The simulator then starts each slot
+        with every device as an admittance, and iterating in the same way finds the same one.
         """
         grid = self.grid
         if not grid.circuit.has_jumps:
             return np.sqrt(self.v_squared(slot, q_kvar))
         rated = sparse.diags_array(grid.leg_kva(slot, q_kvar).conj() * grid.siemens_per_kva)
-        y_devices = grid.y_shunt(slot._steps) - grid.into_nodes @ rated @ grid.across_legs
+        y_devices = grid.y_shunt(slot.steps) - grid.into_nodes @ rated @ grid.across_legs
         solve = factorise(self.models.at(slot.taps).y + y_devices)
         injected, source = self._injection(slot, q_kvar), grid.circuit.source_amps
 
@@ -91,17 +91,17 @@ class AcModel:
             raise SolverError("The AC model did not converge.")
         return np.asarray(solved * scale).view(complex)
 
-    def device_amps(self, slot: Slot, q_kvar: Floats, volts: Complexes) -> Complexes:
+    def device_amps(self, slot: Conditions, q_kvar: Floats, volts: Complexes) -> Complexes:
         """Return the current that the loads, plants and banks inject at each node."""
         return np.asarray(self._injection(slot, q_kvar)(volts) - self.grid.y_anchors @ volts)
 
-    def _injection(self, slot: Slot, q_kvar: Floats) -> Callable[[Complexes], Complexes]:
+    def _injection(self, slot: Conditions, q_kvar: Floats) -> Callable[[Complexes], Complexes]:
         """Return i(v) for a slot."""
         grid = self.grid
         rated = grid.leg_kva(slot, q_kvar) * grid.siemens_per_kva
-        response = grid.opened_response if slot._band_opened else grid.response
+        response = grid.opened_response if slot.band_opened else grid.response
         conductance, susceptance = rated.real.copy(), -1j * rated.imag
-        into_nodes = grid.into_nodes_with_banks(slot._steps)
+        into_nodes = grid.into_nodes_with_banks(slot.steps)
 
         def injected(volts: Complexes) -> Complexes:
             across = grid.across_legs @ volts

@@ -13,17 +13,16 @@ from scipy import sparse
 
 from cosim.core._admittance import assemble, factorise
 from cosim.core._arrays import Complexes, Floats
-from cosim.core._circuit import BankElement
-from cosim.core._feeder import Feeder
+from cosim.core._circuit import BankElement, Circuit
 
 # The voltage that rated currents, all in phase, drive back across a device through the network.
 # It is under 1 pu on a weak feeder, and in the thousands where the device floats.
 _FLOATING_PU = 10
 
 
-def anchors(feeder: Feeder, y: Any, across_legs: Any, siemens_per_kva: Floats) -> Any:
+def anchors(circuit: Circuit, y: Any, across_legs: Any, siemens_per_kva: Floats) -> Any:
     """Return the matrix to add to the network's `y`. It is empty on most feeders."""
-    circuit, solve = feeder._circuit, factorise(y)
+    feeder, solve = circuit.feeder, factorise(y)
     kva = np.concatenate(
         [
             np.hypot(feeder.loads.kw, feeder.loads.kvar),

@@ -20,11 +20,10 @@ from cosim.core._admittance import assemble
 from cosim.core._arrays import Complexes, Floats, Ints
 from cosim.core._circuit import Circuit
 from cosim.core._errors import InputError
-from cosim.core._feeder import Feeder
 
 
 @dataclass(frozen=True, eq=False)
-class _Group:
+class _Span:
     """The elements between one set of buses, such as three single-phase regulators."""
 
     elements: list[int]
@@ -34,8 +33,8 @@ class _Group:
 class Branches:
     """The matrices above, over the energised nodes only."""
 
-    def __init__(self, feeder: Feeder) -> None:
-        self._circuit = circuit = feeder._circuit
+    def __init__(self, circuit: Circuit) -> None:
+        self._circuit, feeder = circuit, circuit.feeder
         self.nodes = np.flatnonzero(circuit.live)
         self.base_volts = circuit.node_base_volts[self.nodes]
         kva = np.hypot(feeder.loads.kw, feeder.loads.kvar).sum() + feeder.inverters.kva.sum()
@@ -95,7 +94,7 @@ def _refuse(element: str, reason: str) -> NoReturn:
     )
 
 
-def _radial_groups(circuit: Circuit) -> list[_Group]:
+def _radial_groups(circuit: Circuit) -> list[_Span]:
     """Walk out from the source, or refuse a feeder that is not a tree."""
     for extra in circuit.sources[1:]:
         _refuse(circuit.elements[extra].name, "is a second source")
@@ -115,7 +114,7 @@ def _radial_groups(circuit: Circuit) -> list[_Group]:
             touching[bus].append(ends)
 
     source = circuit.elements[circuit.sources[0]].nodes
-    groups = [_Group([circuit.sources[0]], np.unique(source[circuit.live[source]]))]
+    groups = [_Span([circuit.sources[0]], np.unique(source[circuit.live[source]]))]
     is_fed = np.zeros(circuit.ground + 1, dtype=bool)
     is_fed[groups[0].fed] = True
     queue = deque([bus_of[source[0]]])
@@ -134,7 +133,7 @@ def _radial_groups(circuit: Circuit) -> list[_Group]:
                 _refuse(circuit.elements[elements[0]].name, "closes a loop")
             del between[ends]
             is_fed[nodes] = True
-            groups.append(_Group(elements, nodes[~at_parent]))
+            groups.append(_Span(elements, nodes[~at_parent]))
             queue.extend(sorted(ends - {parent}))
     for elements in between.values():
         _refuse(circuit.elements[elements[0]].name, "is fed from both ends")

@@ -25,9 +25,10 @@ from scipy.sparse.linalg import spsolve
 from cosim.core._admittance import incidence
 from cosim.core._arrays import Complexes, Floats
 from cosim.core._errors import SolverError
-from cosim.core._slot import Slot
+from cosim.core._step import Conditions
 from cosim.models._ac import AcModel
 from cosim.models._branches import Branches
+from cosim.models._objective import Objective
 
 # A switch gets no cone: its current is not tied down by a loss too small for the solver to see.
 _LOSSLESS_PU = 1e-6
@@ -44,10 +45,10 @@ class ConeSolution:
 class ConeProgram:
     """The program of a feeder, compiled at its first solve and re-solved with new parameters."""
 
-    def __init__(self, ac: AcModel, target_pu: float) -> None:
-        self._ac, self._target = ac, target_pu**2
+    def __init__(self, ac: AcModel, objective: Objective) -> None:
+        self._ac, self._target = ac, objective.target_squared
         grid = ac.grid
-        self._branches = Branches(grid.feeder)
+        self._branches = Branches(grid.circuit)
         self._coefficients(ac.models.at(grid.feeder.regulators.initial_taps).w)
         size, cones = len(self._branches.nodes), len(self._lossy)
         inverters = len(grid.feeder.inverters.names)
@@ -63,7 +64,7 @@ class ConeProgram:
 
     def solve(
         self,
-        slot: Slot,
+        slot: Conditions,
         q_kvar: Floats,
         volts: Complexes,
         *,
@@ -169,7 +170,7 @@ class ConeProgram:
         )
 
     def _linearise(
-        self, slot: Slot, q_kvar: Floats, volts: Complexes, exactness: float
+        self, slot: Conditions, q_kvar: Floats, volts: Complexes, exactness: float
     ) -> dict[str, Floats]:
         """Return the parameters that make the equations exact at the reference."""
         branches, lossy = self._branches, self._lossy

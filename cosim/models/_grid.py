@@ -9,9 +9,8 @@ from scipy import sparse
 
 from cosim.core._admittance import assemble, incidence
 from cosim.core._arrays import Complexes, Floats, Ints
-from cosim.core._circuit import OPEN_BAND_PU
-from cosim.core._feeder import Feeder
-from cosim.core._slot import Slot
+from cosim.core._circuit import OPEN_BAND_PU, Circuit
+from cosim.core._step import Conditions
 from cosim.models._anchors import anchors
 from cosim.models._demand import VoltageResponse
 
@@ -22,9 +21,9 @@ _CACHED_NUMBERS = 2e7
 class Grid:
     """The matrices of a feeder that do not depend on its taps."""
 
-    def __init__(self, feeder: Feeder) -> None:
-        self.feeder = feeder
-        self.circuit = circuit = feeder._circuit
+    def __init__(self, circuit: Circuit) -> None:
+        self.circuit = circuit
+        self.feeder = feeder = circuit.feeder
         self.legs = legs = circuit.legs
         self.response = VoltageResponse(legs)
         at_edge = np.isin(legs.device, circuit.edge_loads)
@@ -40,7 +39,7 @@ class Grid:
         self.inverter_legs = np.flatnonzero(legs.device >= self.first_inverter)
         self.base_volts = feeder.nodes.base_kv * 1e3
         self._y = assemble(((e.nodes, e.y) for e in circuit.elements), circuit.ground)
-        self.y_anchors = anchors(feeder, self._y, self.across_legs, self.siemens_per_kva)
+        self.y_anchors = anchors(circuit, self._y, self.across_legs, self.siemens_per_kva)
         self._banks = lru_cache(maxsize=512)(self._assemble_banks)
         self._injections = lru_cache(maxsize=self.cache_size())(self._assemble_injections)
 
@@ -62,9 +61,9 @@ class Grid:
         across = volts[self.circuit.monitored_plus] - volts[self.circuit.monitored_minus]
         return np.asarray((across.T / self.base_volts).T)
 
-    def leg_kva(self, slot: Slot, q_kvar: Floats | None = None) -> Complexes:
+    def leg_kva(self, slot: Conditions, q_kvar: Floats | None = None) -> Complexes:
         """Return, for each leg, the power that its whole device draws at rated voltage."""
-        drawn = slot._drawn_kva
+        drawn = slot.drawn_kva
         if q_kvar is not None:
             drawn = drawn.copy()
             drawn.imag[self.first_inverter :] = -q_kvar

@@ -16,8 +16,8 @@ from scipy import sparse
 
 from cosim.core._admittance import factorise
 from cosim.core._arrays import Complexes, Floats, Ints
-from cosim.core._feeder import Feeder
-from cosim.core._slot import Slot
+from cosim.core._circuit import Circuit
+from cosim.core._step import Conditions
 from cosim.models._grid import Grid
 from cosim.models._least_squares import BoxLeastSquares
 
@@ -51,10 +51,10 @@ class LinDistFlow:
         small = len(self._no_load) * grid.devices <= _DENSE_NUMBERS
         self._dense = small and not grid.feeder.regulators.active
 
-    def v_squared(self, slot: Slot, q_kvar: Floats | None = None) -> Floats:
-        grid, result = self.grid, self._without_devices(slot._steps)
+    def v_squared(self, slot: Conditions, q_kvar: Floats | None = None) -> Floats:
+        grid, result = self.grid, self._without_devices(slot.steps)
         if self._dense:
-            result = result + slot._drawn_kva.view(float) @ self._per_device
+            result = result + slot.drawn_kva.view(float) @ self._per_device
         else:
             kva = grid.leg_kva(slot)
             legs = kva.real * self._amps_per_kw + kva.imag * self._amps_per_kvar
@@ -116,8 +116,8 @@ class LinDistFlow:
 class LinearModels:
     """The linear model of a feeder at any taps. Those of recent taps are kept."""
 
-    def __init__(self, feeder: Feeder) -> None:
-        self.grid = grid = Grid(feeder)
+    def __init__(self, circuit: Circuit) -> None:
+        self.grid = grid = Grid(circuit)
         self._at = lru_cache(grid.cache_size())(lambda taps: LinDistFlow(grid, np.frombuffer(taps)))
 
     def at(self, taps: Floats) -> LinDistFlow:

@@ -3,18 +3,17 @@
 import numpy as np
 
 from cosim.core._arrays import Floats
-from cosim.core._circuit import on_curve
-from cosim.core._feeder import Inverters
+from cosim.core._circuit import Circuit, on_curve
 
 
-def capability(inverters: Inverters, irradiance: Floats) -> tuple[Floats, Floats, Floats]:
+def capability(circuit: Circuit, irradiance: Floats) -> tuple[Floats, Floats, Floats]:
     """Return real power, and the lowest and highest reactive power, a row a slot.
 
     The reactive limit is sqrt(s^2 - p_rated^2) where it is fixed and sqrt(s^2 - p^2) where it is
     instantaneous, and never more than the plant's own settings allow. Inside these limits
     OpenDSS delivers the setpoint and curtails nothing.
     """
-    rules = inverters._rules
+    inverters, rules = circuit.feeder.inverters, circuit.inverter_rules
     panel_kw = irradiance * inverters.rated_kw * rules.derating
     p_kw = panel_kw.copy()
     for i, curve in enumerate(rules.efficiency):

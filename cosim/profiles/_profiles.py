@@ -8,8 +8,8 @@ from typing import Protocol
 import numpy as np
 
 from cosim.core._arrays import Bools, Floats, Ints
-from cosim.core._circuit import Shape
-from cosim.core._feeder import Feeder, Generators, Inverters, Loads
+from cosim.core._circuit import Circuit, Shape
+from cosim.core._feeder import Generators, Inverters, Loads
 from cosim.core._scenario import Scenario
 from cosim.profiles._align import find_window
 from cosim.profiles._deal import deal
@@ -106,9 +106,9 @@ class Profiles:
     """A run's series: from a file if one is given, else the feeder's own shapes, else synthetic."""
 
     def __init__(
-        self, feeder: Feeder, scenario: Scenario, load: Table | None, pv: Table | None
+        self, circuit: Circuit, scenario: Scenario, load: Table | None, pv: Table | None
     ) -> None:
-        self._scenario = scenario
+        self._scenario, self._shapes, feeder = scenario, circuit.shapes, circuit.feeder
         self._slot = slot_microseconds(scenario)
         self._notes: list[str] = []
         self.warnings: list[str] = []
@@ -155,7 +155,7 @@ class Profiles:
             devices, columns = self._deal(group, table, loads.names, "load", ~loads.fixed_kw)
             group.follow(devices, columns, table.series.in_kw)
         group.waiting &= ~(loads.fixed_kw & loads.fixed_kvar)
-        if self._follow_shapes(group, loads._shapes, "load"):
+        if self._follow_shapes(group, self._shapes.loads, "load"):
             if count := int(group.waiting.sum()):
                 self._notes.append(f"At nameplate, for want of a shape: {counted(count, 'load')}.")
         elif group.waiting.any():
@@ -182,7 +182,7 @@ class Profiles:
 
     def _drive_generators(self, generators: Generators) -> _Group:
         group = _Group(generators.kw, generators.kvar)
-        self._follow_shapes(group, generators._shapes, "generator")
+        self._follow_shapes(group, self._shapes.generators, "generator")
         if count := int(group.waiting.sum()):
             self._notes.append(f"Constant, for want of a shape: {counted(count, 'generator')}.")
         return group
@@ -203,7 +203,7 @@ class Profiles:
                         f"{table.path.name}: gives over 1.5 times the rating of {listed(names)}. "
                         "If it is not in kW, use --pv-values shape."
                     )
-        self._follow_shapes(group, inverters._shapes, "plant")
+        self._follow_shapes(group, self._shapes.inverters, "plant")
         if group.waiting.any():
             devices = np.flatnonzero(group.waiting)
             sun = SyntheticSun(self._scenario.seed, len(devices), self._slot)

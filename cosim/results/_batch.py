@@ -7,17 +7,20 @@ import numpy as np
 
 from cosim.core._arrays import Floats
 from cosim.core._feeder import Feeder
-from cosim.core._slot import Interval
+from cosim.core._step import IntervalRecord
+from cosim.models._objective import Objective
 
 BAND_PU = (0.95, 1.05)
 
 
 class Batch:
-    def __init__(self, intervals: Sequence[Interval], feeder: Feeder, target_pu: float) -> None:
+    def __init__(
+        self, intervals: Sequence[IntervalRecord], feeder: Feeder, objective: Objective
+    ) -> None:
         self.intervals = intervals
         results = [result for interval in intervals for result in interval.slots]
         slots = [result.slot for result in results]
-        measured = [result._measurement for result in results]
+        measured = [result.truth for result in results]
         nodes, inverters = len(feeder.nodes.names), len(feeder.inverters.names)
 
         def stack(values: list[Any], *shape: int) -> Floats:
@@ -28,20 +31,22 @@ class Batch:
         self.interval = np.repeat([i.index for i in intervals], [len(i.slots) for i in intervals])
         self.status = [result.status for result in results]
         self.solved = np.array([ac is not None for ac in measured])
-        self.steps = np.array([slot._steps for slot in slots])
+        self.ok = slice(None) if self.solved.all() else self.solved
+        """Selects the solved slots, with no copy where all are."""
+        self.steps = np.array([slot.steps for slot in slots])
         self.taps = np.array([slot.taps for slot in slots])
         self.gap = stack([result.relaxation_gap for result in results])
 
-        self.v_ac = stack([result.v_ac_pu for result in results], nodes)
+        self.v_ac = stack([result.v_pu for result in results], nodes)
         self.v_model = stack([result.v_model_pu for result in results], nodes)
         self.error = np.abs(self.v_model - self.v_ac)
-        self.cost_ac = stack([result.cost_ac for result in results])
-        self.cost_model = _squares(self.v_model**2 - target_pu**2)
+        self.cost_ac = stack([result.cost for result in results])
+        self.cost_model = objective.expected(self.v_model)
         self.error_rms = np.sqrt(_squares(self.error) / nodes)
         outside = (self.v_ac < BAND_PU[0]) | (self.v_ac > BAND_PU[1])
         self.out_of_band = np.where(self.solved, outside.sum(axis=1), np.nan)
 
-        self.q_setpoint = np.array([result.q_setpoint_kvar for result in results])
+        self.q_setpoint = np.array([result.q_kvar for result in results])
         lowest, highest = [s.q_min_kvar for s in slots], [s.q_max_kvar for s in slots]
         self.q_limit = np.where(self.q_setpoint < 0, np.negative(lowest), highest)
         self.p_kw = stack([ac and ac.pv_kva.real for ac in measured], inverters)

@@ -6,11 +6,11 @@ from itertools import combinations
 import numpy as np
 
 from cosim.core._arrays import Floats
-from cosim.core._feeder import Feeder
+from cosim.core._circuit import Circuit
 from cosim.core._scenario import Scenario
 from cosim.results._batch import Batch
 from cosim.results._csv import header, name_cell, rows, voltage_rows
-from cosim.results._statistics import Statistics
+from cosim.results.metrics._all import Metrics
 
 _COST, _PU, _KW = "%.10g", "%.7f", "%.4f"
 _SLOTS = {
@@ -36,12 +36,13 @@ _NODES = {
 
 
 class Tables:
-    def __init__(self, feeder: Feeder, scenario: Scenario, start: datetime) -> None:
-        self._feeder, self._scenario = feeder, scenario
+    def __init__(self, circuit: Circuit, scenario: Scenario, start: datetime) -> None:
+        self._circuit, self._scenario = circuit, scenario
+        self._feeder = feeder = circuit.feeder
         self._start = np.datetime64(start, "ms")
         self._nodes = [name_cell(name) for name in feeder.nodes.names]
         self._inverters = [name_cell(name) for name in feeder.inverters.names]
-        self._banks = feeder._moving_banks
+        self._banks = circuit.moving_banks
 
     def headers(self) -> dict[str, bytes]:
         feeder = self._feeder
@@ -56,7 +57,7 @@ class Tables:
             "intervals": header(_INTERVALS),
         }
 
-    def new_rows(self, batch: Batch, learning: Floats, before: Statistics) -> dict[str, bytes]:
+    def new_rows(self, batch: Batch, learning: Floats, before: Metrics) -> dict[str, bytes]:
         """Return what a batch adds. `learning` holds each interval's epsilon and loss."""
         kept = batch.slot % self._scenario.voltages_every == 0
         steps, taps = batch.steps[:, self._banks].T, batch.taps.T
@@ -72,17 +73,20 @@ class Tables:
             "intervals": self._interval_rows(batch, learning, before),
         }
 
-    def by_node(self, statistics: Statistics) -> dict[str, bytes]:
-        nodes = self._feeder.nodes
-        columns = [self._nodes, nodes.base_kv, nodes.distance_km, *statistics.node_columns()]
-        worst = [self._nodes, statistics.totals["worst_ac"], statistics.totals["worst_model"]]
+    def by_node(self, metrics: Metrics) -> dict[str, bytes]:
+        nodes, totals = self._feeder.nodes, metrics.totals
+        count = totals["solved"] or np.nan
+        voltages = [totals["v_min"], totals["v_sum"] / count, totals["v_max"]]
+        errors = [totals["error_sum"] / count, totals["error_max"]]
+        columns = [self._nodes, nodes.base_kv, nodes.distance_km, *voltages, *errors]
+        worst = [self._nodes, totals["worst_ac"], totals["worst_model"]]
         return {
             "nodes": header(_NODES) + rows([*_NODES.values()], columns),
             "worst_slot": header(["node", "v_ac_pu", "v_model_pu"]) + rows(["%s", _PU, _PU], worst),
         }
 
     def layout(self) -> dict[str, bytes]:
-        circuit = self._feeder._circuit
+        circuit = self._circuit
         bus_of = [name.rpartition(".")[0] for name in circuit.node_names]
         buses = list(dict.fromkeys(bus_of[node] for node in np.flatnonzero(circuit.live)))
         places = np.array([self._feeder.coordinates.get(bus, (np.nan, np.nan)) for bus in buses])
@@ -111,9 +115,9 @@ class Tables:
         ]
         return rows([*_SLOTS.values()], columns)
 
-    def _interval_rows(self, batch: Batch, learning: Floats, before: Statistics) -> bytes:
+    def _interval_rows(self, batch: Batch, learning: Floats, before: Metrics) -> bytes:
         index, cost, switches, total = np.array(
-            [(i.index, i.cost_ac, i.switches, i.cost_total) for i in batch.intervals], dtype=float
+            [(i.index, i.cost, i.switches, i.cost_total) for i in batch.intervals], dtype=float
         ).T
         costed = np.isin(index, batch.interval[batch.solved])
         count = before.totals["costed_intervals"] + costed.cumsum()

@@ -14,11 +14,12 @@ from typing import Any
 
 import numpy as np
 
+from cosim.core._circuit import Circuit
 from cosim.core._errors import InputError
-from cosim.core._feeder import Feeder
 from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import to_toml
-from cosim.core._slot import Interval
+from cosim.core._step import IntervalRecord
+from cosim.models._objective import Objective
 from cosim.results import _checkpoint
 from cosim.results._batch import Batch
 from cosim.results._folder import (
@@ -32,8 +33,8 @@ from cosim.results._folder import (
     remove_result,
     replace_file,
 )
-from cosim.results._statistics import Statistics
 from cosim.results._tables import Tables
+from cosim.results.metrics._all import Metrics
 
 _MAX_CHECKPOINT_SLOTS = 720
 _MAX_CHECKPOINT_VOLTAGES = 500_000
@@ -45,17 +46,18 @@ class ResultWriter:
     def __init__(
         self,
         folder: Path,
-        feeder: Feeder,
+        circuit: Circuit,
         scenario: Scenario,
         start: datetime,
         description: dict[str, Any],
     ) -> None:
-        self._folder, self._feeder, self._scenario = folder, feeder, scenario
+        self._folder, self._circuit, self._scenario = folder, circuit, scenario
+        self._feeder = feeder = circuit.feeder
         self._description = description
         self._warnings = list(description["warnings"])
-        self._tables = Tables(feeder, scenario, start)
-        self._statistics = Statistics(feeder)
-        self._intervals: list[Interval] = []
+        self._tables = Tables(circuit, scenario, start)
+        self._metrics = Metrics(circuit, scenario)
+        self._intervals: list[IntervalRecord] = []
         self._learning: list[tuple[float | None, float | None]] = []
         self._bytes = dict.fromkeys(GROWING_TABLES, 0)
         self._run_id = uuid.uuid4().hex
@@ -81,7 +83,7 @@ class ResultWriter:
             return None
         saved = _checkpoint.unpack(path.read_bytes(), path)
         self._bytes, self._run_id = saved["table_bytes"], saved["run_id"]
-        self._statistics = Statistics(self._feeder, saved["statistics"])
+        self._metrics = Metrics(self._circuit, self._scenario, saved["statistics"])
         self._earlier_seconds, self._started = saved["loop_seconds"], time.perf_counter()
         tables = {self._folder / f"{name}.csv": size for name, size in self._bytes.items()}
         for table, size in tables.items():
@@ -95,7 +97,7 @@ class ResultWriter:
         remove_report(self._folder)
         return dict(saved["run"])
 
-    def add(self, interval: Interval, epsilon: float | None, loss: float | None) -> bool:
+    def add(self, interval: IntervalRecord, epsilon: float | None, loss: float | None) -> bool:
         """Take an interval, and return whether a checkpoint is due. That depends on slots alone."""
         self._intervals.append(interval)
         self._learning.append((epsilon, loss))
@@ -106,7 +108,7 @@ class ResultWriter:
         saved = {
             "run": run_state,
             "run_id": self._run_id,
-            "statistics": self._statistics.totals,
+            "statistics": self._metrics.totals,
             "table_bytes": self._bytes,
             "loop_seconds": self._seconds(),
         }
@@ -124,10 +126,10 @@ class ResultWriter:
 
     def _flush(self) -> None:
         if self._intervals:
-            batch = Batch(self._intervals, self._feeder, self._scenario.target_pu)
+            batch = Batch(self._intervals, self._feeder, Objective(self._scenario))
             learning = np.array(self._learning, dtype=float)
-            self._append(self._tables.new_rows(batch, learning, self._statistics))
-            self._statistics.add(batch)
+            self._append(self._tables.new_rows(batch, learning, self._metrics))
+            self._metrics.add(batch)
             self._intervals, self._learning = [], []
 
     def _append(self, rows: dict[str, bytes]) -> None:
@@ -141,7 +143,7 @@ class ResultWriter:
             replace_file(self._folder / f"{name}.csv", content)
 
     def _publish(self, status: str) -> None:
-        self._replace_tables(self._tables.by_node(self._statistics))
+        self._replace_tables(self._tables.by_node(self._metrics))
         self._write_summary(status)
 
     def _seconds(self) -> float:
@@ -151,10 +153,10 @@ class ResultWriter:
         summary = {
             "format_version": FORMAT_VERSION,
             "status": status,
-            **self._statistics.summary(self._scenario.slot_minutes),
+            **self._metrics.figures(),
             "loop_seconds": self._seconds(),
             **self._description,
-            "warnings": [*self._warnings, *self._statistics.warnings()],
+            "warnings": [*self._warnings, *self._metrics.warnings()],
             "run_id": self._run_id,
             "table_bytes": self._bytes,
         }

@@ -5,22 +5,27 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from cosim.control.inverters._adapter import UsersController
 from cosim.control.inverters._guard import GuardedController
 from cosim.control.inverters._protocol import InverterController
 from cosim.control.inverters._registry import check_controller, make_controller
+from cosim.control.switching._adapter import UsersPolicy
 from cosim.control.switching._base import Setup
+from cosim.control.switching._ledger import Ledger
 from cosim.control.switching._protocol import CapacitorPolicy
 from cosim.control.switching._registry import LEARNERS, check_policy, make_policy
 from cosim.core._errors import InputError
 from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import load_scenario
 from cosim.core._threads import one_thread
-from cosim.models._conditions import Conditions
 from cosim.models._lindistflow import LinearModels
+from cosim.models._objective import Objective
+from cosim.models._schedule import Schedule
 from cosim.opendss.simulator._build import build_simulator
 from cosim.profiles._profiles import Profiles
 from cosim.running._inputs import Inputs
-from cosim.simulation import _Simulation
+from cosim.sensing._sensors import Sensors
+from cosim.simulation import Simulation
 
 CUSTOM = "custom:"
 
@@ -29,9 +34,8 @@ CUSTOM = "custom:"
 class Assembly:
     scenario: Scenario
     """As resolved: its `slots` is set."""
-    simulation: _Simulation
+    simulation: Simulation
     profiles: Profiles
-    policy: CapacitorPolicy
 
 
 def scenario_with_objects(feeder: Any, options: dict[str, Any]) -> tuple[Scenario, dict[str, Any]]:
@@ -40,7 +44,9 @@ def scenario_with_objects(feeder: Any, options: dict[str, Any]) -> tuple[Scenari
     for key in ("inverters", "capacitors"):
         given = options.get(key)
         if given is not None and not isinstance(given, str):
-            if isinstance(given, type) or not hasattr(given, "decide"):
+            if isinstance(given, type) or not isinstance(
+                given, InverterController | CapacitorPolicy
+            ):
                 raise InputError(f"{key} must be a name, or an object that has a decide method.")
             objects[key] = given
     names = {key: f"{CUSTOM}{type(given).__name__}" for key, given in objects.items()}
@@ -67,20 +73,29 @@ def assemble(
 ) -> Iterator[Assembly]:
     """Yield a simulation at slot 0, and give its engine back afterwards."""
     with closing(build_simulator(inputs.script, inputs.scenario)) as simulator:
-        feeder = simulator.feeder
-        profiles = Profiles(feeder, inputs.scenario, inputs.load, inputs.pv)
+        circuit = simulator.circuit
+        profiles = Profiles(circuit, inputs.scenario, inputs.load, inputs.pv)
         scenario = inputs.scenario.model_copy(update={"slots": profiles.slots})
-        models = LinearModels(feeder)
-        conditions = Conditions(feeder, profiles, scenario.slot_minutes)
-        for own in (inverters, capacitors):
-            if own is not None and hasattr(own, "start"):
-                own.start(feeder, scenario)
+        models, schedule = LinearModels(circuit), Schedule(circuit, profiles, scenario)
         with one_thread():
-            if inverters is None:
-                inverters = make_controller(scenario.inverters, models, scenario)
-            if capacitors is None:
-                capacitors = make_policy(Setup(models, scenario, inputs.agent), conditions)
-        guarded = GuardedController(inverters, models, scenario)
-        yield Assembly(
-            scenario, _Simulation(scenario, conditions, simulator, guarded), profiles, capacitors
+            controller = (
+                make_controller(scenario.inverters, models, scenario)
+                if inverters is None
+                else UsersController(inverters, models, scenario)
+            )
+            setup = Setup(models, scenario, controller, inputs.agent)
+            policy = (
+                make_policy(setup, schedule)
+                if capacitors is None
+                else UsersPolicy(capacitors, setup)
+            )
+        simulation = Simulation(
+            schedule=schedule,
+            simulator=simulator,
+            sensors=Sensors(),
+            objective=Objective(scenario),
+            ledger=Ledger(circuit.feeder, scenario),
+            slow=policy,
+            fast=GuardedController(controller),
         )
+        yield Assembly(scenario, simulation, profiles)

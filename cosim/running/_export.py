@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from cosim.core._errors import InputError
-from cosim.models._conditions import Conditions
+from cosim.models._schedule import Schedule
 from cosim.opendss.simulator._build import build_simulator
 from cosim.opendss.simulator._export import slot_commands
 from cosim.profiles._profiles import Profiles
@@ -39,14 +39,14 @@ def export_dss(
             raise InputError(f"The {name.replace('_', ' ')} has changed since the run in {folder}.")
 
     with closing(build_simulator(inputs.script, scenario)) as simulator:
-        feeder = simulator.feeder
-        profiles = Profiles(feeder, scenario, inputs.load, inputs.pv)
+        circuit = simulator.circuit
+        profiles = Profiles(circuit, scenario, inputs.load, inputs.pv)
         steps = simulator.steps.copy()
-        steps[feeder._moving_banks] = result.capacitors.iloc[slot, 1:].to_numpy()
+        steps[circuit.moving_banks] = result.capacitors.iloc[slot, 1:].to_numpy()
         taps = result.regulators.iloc[slot, 1:].to_numpy(dtype=float)
-        conditions = Conditions(feeder, profiles, scenario.slot_minutes).slot(slot, steps, taps)
+        conditions = Schedule(circuit, profiles, scenario).slot(slot, steps, taps)
         opened = result.slots["status"][slot] == "load_band_opened"
-        conditions = replace(conditions, _band_opened=opened)
+        conditions = replace(conditions, band_opened=opened)
         inverters = result.inverters[result.inverters["slot"] == slot]
         q_kvar, p_kw = (inverters[n].to_numpy(dtype=float) for n in ("q_setpoint_kvar", "p_kw"))
         try:

@@ -4,6 +4,7 @@ import os
 from contextlib import closing
 from typing import Any
 
+from cosim.core._circuit import Circuit
 from cosim.core._feeder import Feeder
 from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import load_scenario, master_file
@@ -13,6 +14,9 @@ from cosim.opendss.simulator._build import build_simulator
 
 def load_feeder(feeder: str | os.PathLike[str] | Scenario, **options: Any) -> Feeder:
     """Return the feeder that a run with these options would control."""
-    scenario = load_scenario(feeder, **options)
+    return load_circuit(load_scenario(feeder, **options)).feeder
+
+
+def load_circuit(scenario: Scenario) -> Circuit:
     with closing(build_simulator(read_script(master_file(scenario)), scenario)) as simulator:
-        return simulator.feeder
+        return simulator.circuit

@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from cosim.control.switching._hindsight import HindsightPolicy
+from cosim.control._hooks import Resumable
 from cosim.control.switching._registry import SEES_THE_FUTURE
 from cosim.core._errors import InputError, RunError
 from cosim.core._scenario import Scenario
@@ -86,16 +86,15 @@ def run_inputs(
                 return earlier
         writer = ResultWriter(
             folder,
-            parts.simulation.simulator.feeder,
+            parts.simulation.simulator.circuit,
             parts.scenario,
             parts.profiles.start,
             _description(parts, inputs),
         )
-        own = {"capacitors": parts.policy} | objects
         try:
-            if not (resume and earlier and _resume(parts, writer, own)):
+            if not (resume and earlier and _resume(parts, writer)):
                 writer.begin(replace=earlier is not None)
-            _simulate(parts, writer, own, progress or (lambda done, total: None))
+            _simulate(parts, writer, progress or (lambda done, total: None))
         except OSError as error:
             raise RunError(
                 f"Writing {folder} failed: {error.strerror or error}. It holds the run up to its "
@@ -126,45 +125,43 @@ def check_unchanged(earlier: Result, scenario: Scenario, inputs: Inputs) -> None
             )
 
 
-def _resume(parts: Assembly, writer: ResultWriter, own: dict[str, Any]) -> bool:
+def _controllers(parts: Assembly) -> dict[str, Resumable]:
+    return {"capacitors": parts.simulation.slow, "inverters": parts.simulation.fast.controller}
+
+
+def _resume(parts: Assembly, writer: ResultWriter) -> bool:
     """Take up the checkpoint, and return whether there was one."""
-    for key, controller in own.items():
-        if not hasattr(controller, "set_state") or not hasattr(controller, "get_state"):
+    for key, controller in _controllers(parts).items():
+        if not controller.can_resume:
             raise InputError(f"To resume, the {key} object needs get_state and set_state methods.")
     state = writer.resume()
     if state is None:
         return False
     parts.simulation.set_state(state["simulation"])
-    for key, controller in own.items():
-        controller.set_state(state[key])
+    for key, controller in _controllers(parts).items():
+        controller.set_state(state.get(key, {}))
     return True
 
 
-def _simulate(
-    parts: Assembly, writer: ResultWriter, own: dict[str, Any], progress: Progress
-) -> None:
-    simulation, policy, total = parts.simulation, parts.policy, parts.profiles.slots
+def _simulate(parts: Assembly, writer: ResultWriter, progress: Progress) -> None:
+    simulation, policy, total = parts.simulation, parts.simulation.slow, parts.profiles.slots
     progress(simulation.slot, total)
-    for interval in simulation.intervals(policy):
-        due = writer.add(interval, getattr(policy, "epsilon", None), getattr(policy, "loss", None))
+    while not simulation.finished:
+        due = writer.add(simulation.run_interval(), policy.epsilon, policy.loss)
         if due and not simulation.finished:
-            state = {key: c.get_state() for key, c in own.items() if hasattr(c, "get_state")}
+            state = {key: c.get_state() for key, c in _controllers(parts).items()}
             state["simulation"] = simulation.get_state()
             writer.checkpoint(state)
             # A resumed run starts cold here, so this one does too, and both end the same.
             simulation.set_state(state["simulation"])
         progress(simulation.slot, total)
-    agent = policy.agent_file() if hasattr(policy, "agent_file") else None
-    warnings = policy.warnings if isinstance(policy, HindsightPolicy) else []
-    writer.finish("failed" if simulation.stalled else "complete", agent, warnings)
+    status = "failed" if simulation.stalled else "complete"
+    writer.finish(status, policy.agent_file(), policy.warnings())
 
 
 def _description(parts: Assembly, inputs: Inputs) -> dict[str, Any]:
-    scenario, feeder, profiles = parts.scenario, parts.simulation.simulator.feeder, parts.profiles
-    controller = parts.simulation.inverters.controller
-    has_model = scenario.inverters not in ("voltvar", "off") and (
-        hasattr(controller, "predict") or not scenario.inverters.startswith(CUSTOM)
-    )
+    scenario, simulation, profiles = parts.scenario, parts.simulation, parts.profiles
+    feeder = simulation.simulator.circuit.feeder
     groups = ("nodes", "loads", "generators", "inverters", "banks", "regulators")
     return {
         "slots_requested": profiles.slots,
@@ -172,10 +169,10 @@ def _description(parts: Assembly, inputs: Inputs) -> dict[str, Any]:
         "feeder": Path(scenario.feeder).name,
         "counts": {group: len(getattr(feeder, group).names) for group in groups},
         "inverters": scenario.inverters,
-        "model": scenario.inverters if has_model else "lindistflow",
+        "model": simulation.fast.controller.model_name,
         "capacitors": scenario.capacitors,
         "sees_future": scenario.capacitors in SEES_THE_FUTURE,
-        "searched_on": getattr(parts.policy, "searched_on", None),
+        "searched_on": simulation.slow.searched_on,
         "seed": scenario.seed,
         "load_source": profiles.load_source,
         "pv_source": profiles.pv_source,

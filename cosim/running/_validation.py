@@ -15,7 +15,7 @@ from cosim.core._arrays import Floats
 from cosim.core._errors import InputError, SolverError
 from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import load_scenario, master_file
-from cosim.core._slot import Slot
+from cosim.core._step import Action, Conditions
 from cosim.models._ac import AcModel
 from cosim.models._lindistflow import LinearModels, magnitudes
 from cosim.models._pv import capability
@@ -55,16 +55,18 @@ def validate(
     loads = _levels("--load-levels", load_levels, (0.2, 0.4, 0.6, 0.8, 1.0))
     with closing(build_simulator(read_script(master_file(scenario)), scenario)) as simulator:
         suns = _levels(
-            "--pv-levels", pv_levels, (0, 0.5, 1) if simulator.feeder.inverters.names else (0,)
+            "--pv-levels",
+            pv_levels,
+            (0, 0.5, 1) if simulator.circuit.feeder.inverters.names else (0,),
         )
-        models = LinearModels(simulator.feeder)
+        models = LinearModels(simulator.circuit)
         cases = [_case(simulator, models, load, sun) for load, sun in product(loads, suns)]
     nodes, levels = pd.concat(cases, ignore_index=True), pd.DataFrame(map(_overview, cases))
     name = f"{Path(scenario.feeder).stem}-validation"
     folder = default_folder(name, reuse=force) if out is None else Path(out)
     files = {"validation.csv": _csv(levels), "validation_nodes.csv": _csv(nodes)}
     write_new_files({folder / name: content for name, content in files.items()}, force)
-    return Validation(levels, nodes, folder.absolute(), simulator.feeder.warnings)
+    return Validation(levels, nodes, folder.absolute(), simulator.circuit.feeder.warnings)
 
 
 def _levels(
@@ -81,11 +83,12 @@ def _levels(
 
 
 def _case(simulator: Simulator, models: LinearModels, load: float, sun: float) -> pd.DataFrame:
-    feeder, start = simulator.feeder, simulator.state()
+    feeder, start = simulator.circuit.feeder, simulator.state()
     irradiance = np.full(len(feeder.inverters.names), sun)
-    pv_kw, q_min, q_max = capability(feeder.inverters, irradiance[None])
-    slot = Slot(
+    pv_kw, q_min, q_max = capability(simulator.circuit, irradiance[None])
+    slot = Conditions(
         index=0,
+        hour=0.0,
         load_kw=feeder.loads.kw * np.where(feeder.loads.fixed_kw, 1, load),
         load_kvar=feeder.loads.kvar * np.where(feeder.loads.fixed_kvar, 1, load),
         generator_kw=feeder.generators.kw,
@@ -99,7 +102,7 @@ def _case(simulator: Simulator, models: LinearModels, load: float, sun: float) -
         taps=simulator.taps,
     )
     idle, unsolved = np.zeros(len(irradiance)), np.full(len(feeder.nodes.names), np.nan)
-    ac = simulator.solve(slot, idle, 0.0, feeder.banks.steps)
+    ac = simulator.step(slot, Action(idle), feeder.banks.steps)
     slot = slot if ac is None else ac.slot
     simulator.restore(start)
     try:

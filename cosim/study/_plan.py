@@ -146,5 +146,5 @@ def _try(inputs: Inputs) -> dict[str, Any]:
             "load_source": parts.profiles.load_source,
             "pv_source": parts.profiles.pv_source,
             "notes": list(parts.profiles.notes),
-            "warnings": list(parts.simulation.simulator.feeder.warnings),
+            "warnings": list(parts.simulation.simulator.circuit.feeder.warnings),
         }

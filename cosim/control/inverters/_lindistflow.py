@@ -1,16 +1,22 @@
 """`lindistflow`: the paper's per-slot QP."""
 
-from cosim.control.inverters._base import BuiltInController
-from cosim.control.inverters._protocol import Setpoints
-from cosim.core._slot import Slot
+from cosim.control.inverters._base import Controller
+from cosim.core._arrays import Floats
+from cosim.core._step import Action, Conditions, Decision, View
 from cosim.models._lindistflow import magnitudes
 
 
-class LinDistFlowQp(BuiltInController):
+class LinDistFlowQp(Controller):
     """Minimises |v - v0|^2 over the setpoints, with v linear in them."""
 
-    def decide(self, slot: Slot) -> Setpoints:
+    response = "optimise"
+
+    def decide(self, view: View) -> Decision:
+        q_kvar, v_pu = self.setpoints(view.slot)
+        return Decision(Action(q_kvar), v_pu)
+
+    def setpoints(self, slot: Conditions) -> tuple[Floats, Floats]:
         model = self.models.at(slot.taps)
         idle = model.v_squared(slot)
-        q_kvar = model.qp.solve(idle - self.target, slot.q_min_kvar, slot.q_max_kvar)
-        return Setpoints(q_kvar, magnitudes(idle + model.per_kvar @ q_kvar))
+        q_kvar = model.qp.solve(self.objective.deviation(idle), slot.q_min_kvar, slot.q_max_kvar)
+        return q_kvar, magnitudes(idle + model.per_kvar @ q_kvar)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cosim.control.inverters._base import BuiltInController
-from cosim.control.inverters._protocol import Setpoints
-from cosim.core._slot import Slot
+from cosim.control.inverters._base import Controller
+from cosim.core._step import Action, Decision, View
 
 
-class Off(BuiltInController):
-    def decide(self, slot: Slot) -> Setpoints:
-        return Setpoints(np.zeros(len(slot.pv_kw)))
+class Off(Controller):
+    def decide(self, view: View) -> Decision:
+        slot = view.slot
+        return Decision(Action(np.zeros(len(slot.pv_kw))))

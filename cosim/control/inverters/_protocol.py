@@ -30,7 +30,9 @@ class InverterController(Protocol):
 
     - `start(feeder, scenario)`, called once before the first slot;
     - `predict(slot, q_kvar)`, its model's voltages, asked for when taps or banks moved in a slot;
-    - `get_state()` and `set_state(state)`, which let a run resume.
+    - `get_state()` and `set_state(state)`, which let a run resume;
+    - `response_to_switching`, how it answers a move of the banks or taps, for policies to allow
+      for: `"hold"` its setpoints (the default), `"optimise"` the objective, or `"voltvar"`.
     """
 
     def decide(self, slot: Slot) -> Setpoints | ArrayLike:

@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from cosim.control.inverters._protocol import InverterController
+from cosim.control.inverters._base import Controller
 from cosim.core._errors import InputError, suggestion
 from cosim.core._scenario import Scenario
 from cosim.models._lindistflow import LinearModels
@@ -25,10 +25,10 @@ def check_controller(name: str) -> None:
         )
 
 
-def make_controller(name: str, models: LinearModels, scenario: Scenario) -> InverterController:
+def make_controller(name: str, models: LinearModels, scenario: Scenario) -> Controller:
     check_controller(name)
     module, _, kind = CONTROLLERS[name].partition(":")
-    made: InverterController = getattr(import_module(f"cosim.control.inverters.{module}"), kind)(
+    made: Controller = getattr(import_module(f"cosim.control.inverters.{module}"), kind)(
         models, scenario
     )
     return made

@@ -3,12 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from cosim.control.inverters._base import BuiltInController
-from cosim.control.inverters._protocol import Setpoints
+from cosim.control.inverters._base import Controller
 from cosim.core._arrays import Floats
 from cosim.core._errors import SolverError
 from cosim.core._scenario import Scenario
-from cosim.core._slot import Slot
+from cosim.core._step import Action, Conditions, Decision, View
 from cosim.models._fixed_point import fixed_point
 from cosim.models._lindistflow import LinearModels
 
@@ -16,15 +15,15 @@ _TOLERANCE = 1e-4
 """Of rated kVA."""
 
 
-class VoltVar(BuiltInController):
+class VoltVar(Controller):
     """Finds the steady state, where every inverter is on its curve, on the AC model.
 
     An inverter reads the mean of its phases' voltages, over its rated voltage.
     """
 
     ac_tolerance_pu = 1e-6
-    follows_voltage = True
-    """Tells the loop to ask again when taps or banks move within the slot."""
+    response = "voltvar"
+    is_local = follows_voltage = True
 
     def __init__(self, models: LinearModels, scenario: Scenario) -> None:
         super().__init__(models, scenario)
@@ -45,18 +44,21 @@ class VoltVar(BuiltInController):
         # The step at which the steepest part of the curve cannot overshoot.
         self._damping = 1 / (1 + steepest * np.abs(self._per_share).sum(axis=1))
 
-    def decide(self, slot: Slot) -> Setpoints:
+    def decide(self, view: View) -> Decision:
+        slot = view.slot
         share = np.zeros(len(self._kva))
         for count in range(60):
             terminal = self._mean @ np.abs(self._across @ self.ac.volts(slot, share * self._kva))
             if np.abs(self._curve(slot, terminal) - share).max(initial=0) < _TOLERANCE:
-                return Setpoints(np.clip(share * self._kva, slot.q_min_kvar, slot.q_max_kvar))
+                return Decision(
+                    Action(np.clip(share * self._kva, slot.q_min_kvar, slot.q_max_kvar))
+                )
             # Half steps settle where the linear slopes are too far from the AC ones.
             step = self._steady_state(slot, terminal - self._per_share @ share, share) - share
             share = share + (step if count < 5 else step / 2)
         raise SolverError("The volt-var curves found no steady state.")
 
-    def _steady_state(self, slot: Slot, idle_pu: Floats, share: Floats) -> Floats:
+    def _steady_state(self, slot: Conditions, idle_pu: Floats, share: Floats) -> Floats:
         """Return the steady state with voltages linear in the reactive power."""
 
         def step(x: Floats) -> Floats:
@@ -66,6 +68,6 @@ class VoltVar(BuiltInController):
         tolerance = _TOLERANCE * self._damping.min() / 10
         return fixed_point(step, share, tolerance)[0]
 
-    def _curve(self, slot: Slot, terminal_pu: Floats) -> Floats:
+    def _curve(self, slot: Conditions, terminal_pu: Floats) -> Floats:
         wanted = np.interp(terminal_pu, self.scenario.voltvar.v_pu, self.scenario.voltvar.q_share)
         return np.clip(wanted, slot.q_min_kvar / self._kva, slot.q_max_kvar / self._kva)

@@ -1,14 +1,14 @@
-"""What the built-in policies share."""
+"""What the loop may ask of a switching policy."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from cosim.control._hooks import Resumable
+from cosim.control.inverters._base import Controller
 from cosim.control.switching._protocol import Observation
-from cosim.core._arrays import Ints
 from cosim.core._scenario import Scenario
-from cosim.core._slot import Interval
+from cosim.core._step import NO_ACTION, Action, IntervalRecord, View
 from cosim.models._lindistflow import LinearModels
 
 
@@ -18,28 +18,44 @@ class Setup:
 
     models: LinearModels
     scenario: Scenario
+    controller: Controller
     agent: bytes | None = None
 
 
-class BuiltInPolicy:
-    """Leaves the banks as they are, and learns nothing."""
+class Policy(Resumable):
+    """By default it moves nothing, and learns nothing."""
+
+    acts_in_every_slot = False
+    """Whether the loop calls `decide_slot`."""
+    epsilon: float | None = None
+    """A learner's exploration rate in the last interval."""
+    loss: float | None = None
+    """Its training loss."""
+    searched_on: str | None = None
+    """The model on which a policy that sees the future planned."""
 
     def __init__(self, setup: Setup) -> None:
         self.scenario = setup.scenario
         self.feeder = setup.models.grid.feeder
         self.banks = self.feeder.banks
 
-    def decide(self, observation: Observation) -> Ints:
-        return observation.bank_steps
+    def decide(self, observation: Observation) -> Action:
+        """Return the moves to make before an interval."""
+        return NO_ACTION
 
-    def observe(self, interval: Interval) -> None:
-        """Take in a finished interval."""
+    def decide_slot(self, view: View, observation: Observation) -> Action:
+        """Return the moves to make before a slot."""
+        return NO_ACTION
 
-    def get_state(self) -> dict[str, Any]:
-        return {}
+    def observe(self, interval: IntervalRecord) -> None:
+        """Take in what the sensors report of a finished interval."""
 
-    def set_state(self, state: dict[str, Any]) -> None:
-        """Take up what `get_state` returned."""
+    def agent_file(self) -> bytes | None:
+        """Return what a learner has learned."""
+        return None
+
+    def warnings(self) -> list[str]:
+        return []
 
     def rng(self, purpose: str, count: int = 0) -> np.random.Generator:
         """Return a generator that depends on the seed and the arguments alone: none is saved."""

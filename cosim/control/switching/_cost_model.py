@@ -9,11 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cosim.control.inverters._base import Response
 from cosim.core._arrays import Floats, Ints
 from cosim.core._scenario import Scenario
-from cosim.core._slot import SlotResult
+from cosim.core._step import Record
 from cosim.models._least_squares import BoxLeastSquares
 from cosim.models._lindistflow import LinearModels
+from cosim.models._objective import Objective
 
 
 def step_sizes(models: LinearModels) -> Floats:
@@ -32,7 +34,7 @@ class CostModel:
     Regulator taps stay as they were in the slot.
     """
 
-    def __init__(self, models: LinearModels, scenario: Scenario) -> None:
+    def __init__(self, models: LinearModels, scenario: Scenario, response: Response) -> None:
         model = models.at(models.grid.feeder.regulators.initial_taps)
         self._effects = np.hstack([model.per_kvar, model.per_bank])
         self._basis, reduced = np.linalg.qr(self._effects)
@@ -40,15 +42,15 @@ class CostModel:
         self._a, self._c = reduced[:, :inverters], reduced[:, inverters:]
         self._qp = BoxLeastSquares(self._a)
         self._sizes = step_sizes(models)
-        self._target = scenario.target_pu**2
-        self._holds_setpoints = scenario.inverters in ("off", "voltvar")
+        self._target = Objective(scenario).target_squared
+        self._holds_setpoints = response != "optimise"
         self._plans_on_model = scenario.inverters == "lindistflow"
         self._splits = np.cumsum([rank, rank, inverters, inverters])
         self.width = int(self._splits[-1]) + 1
 
-    def rows(self, results: Sequence[SlotResult], v_pu: Floats) -> Floats:
+    def rows(self, results: Sequence[Record], v_pu: Floats) -> Floats:
         """Reduce slots to rows. At the state that a slot had, its row gives the cost of `v_pu`."""
-        q_kvar = np.array([result.q_setpoint_kvar for result in results])
+        q_kvar = np.array([result.q_kvar for result in results])
         closed = self._closed(np.array([result.slot.bank_steps for result in results]))
         controlled = np.hstack([q_kvar, closed]) @ self._effects.T + self._target
         residual = v_pu**2 - controlled

@@ -28,8 +28,8 @@ from cosim.control.switching._cost_model import CostModel
 from cosim.control.switching._learner import Learner, Replay, as_arrays, as_tensors
 from cosim.control.switching._protocol import Observation
 from cosim.control.switching._states import allowed, operations
-from cosim.core._arrays import Floats, Ints
-from cosim.core._slot import Interval
+from cosim.core._arrays import Floats
+from cosim.core._step import NO_ACTION, Action, IntervalRecord
 
 _OUTLOOKS = np.array([4, 12, 48, 96])
 """For how many intervals each of the four longest memories is projected ahead."""
@@ -67,7 +67,7 @@ class Dqn(Learner):
     def __init__(self, setup: Setup) -> None:
         self._settings = settings = setup.scenario.dqn
         super().__init__(setup, [_TERMS + 1, *settings.hidden_units, _TERMS])
-        self._model = CostModel(setup.models, setup.scenario)
+        self._model = CostModel(setup.models, setup.scenario, setup.controller.response)
         self._switch_cost = setup.scenario.switch_cost
         self._pool = Candidates(self._model, self.banks, settings.candidates, self._switch_cost)
         size = len(self._pool.states)
@@ -82,23 +82,24 @@ class Dqn(Learner):
         self._moments = [torch.zeros_like(weight) for weight in 2 * self.weights]
         self._state: _State | None = None
 
-    def decide(self, observation: Observation) -> Ints:
+    def decide(self, observation: Observation) -> Action:
         state, states = self._state, self._pool.states
         if state is None:
-            return observation.bank_steps
+            return NO_ACTION
         w = _value(self.weights, torch.from_numpy(state.features)).numpy()
         # The small extra price keeps the banks still on a tie.
         q = (self._switch_cost / state.scale + 1e-9) * operations(
             states, observation.bank_steps
         ) + w
-        return np.array(states[np.argmin(np.where(allowed(states, observation), q, np.inf))])
+        best = np.argmin(np.where(allowed(states, observation), q, np.inf))
+        return Action(bank_steps=states[best].copy())
 
-    def observe(self, interval: Interval) -> None:
+    def observe(self, interval: IntervalRecord) -> None:
         self.loss = None
         if not interval.converged:
             return
         results, settings = interval.slots, self._settings
-        self._pool.record(self._model.rows(results, np.array([each.v_ac_pu for each in results])))
+        self._pool.record(self._model.rows(results, np.array([each.v_pu for each in results])))
         before, self._state = self._state, self._describe()
         if before is not None and not self.frozen:
             self._remember(before, self._state)

@@ -12,7 +12,7 @@ from cosim.control.switching._protocol import Observation
 from cosim.control.switching._states import all_states, allowed
 from cosim.core._arrays import Floats, Ints
 from cosim.core._errors import InputError
-from cosim.core._slot import Interval
+from cosim.core._step import Action, IntervalRecord
 
 
 def hyper_q(weights: list[torch.Tensor], states: torch.Tensor) -> torch.Tensor:
@@ -56,19 +56,19 @@ class DqnPaper(Learner):
         self._power: Floats | None = None
         self._state = np.zeros(inputs)
 
-    def decide(self, observation: Observation) -> Ints:
+    def decide(self, observation: Observation) -> Action:
         stage = (self.learned["updates"] + 1) // self._settings.epsilon_step_intervals
         self.epsilon = 0.0 if self.frozen else max(10 - stage, 0) / 10
         self._state = self._encode(observation.bank_steps)
         in_reach = allowed(self._actions, observation)
         rng = self.rng("explore", observation.interval)
         if rng.random() < self.epsilon:
-            return np.asarray(self._actions[rng.choice(np.flatnonzero(in_reach))])
+            return Action(bank_steps=self._actions[rng.choice(np.flatnonzero(in_reach))])
         state = torch.tensor(self._state[None], dtype=torch.float32)
         q = self._q(self.weights, state)[0].numpy()
-        return np.asarray(self._actions[np.argmin(np.where(in_reach, q, np.inf))])
+        return Action(bank_steps=self._actions[np.argmin(np.where(in_reach, q, np.inf))])
 
-    def observe(self, interval: Interval) -> None:
+    def observe(self, interval: IntervalRecord) -> None:
         self.loss = None
         if not interval.converged:
             return
@@ -84,7 +84,7 @@ class DqnPaper(Learner):
             cost=interval.cost_total,
             next_state=self._encode(steps),
         )
-        if self.epsilon > 0:
+        if self.epsilon:
             excess = interval.cost_total - self.learned["cost_scale"]
             self.learned["cost_scale"] += excess / (self.learned["updates"] + 1)
         self._descend(

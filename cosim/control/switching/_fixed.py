@@ -1,7 +1,7 @@
 """`fixed` and `native`: the policy itself never moves a bank."""
 
-from cosim.control.switching._base import BuiltInPolicy
+from cosim.control.switching._base import Policy
 
 
-class Fixed(BuiltInPolicy):
-    """The plant starts in `fixed_state`. Under `native` it lets the feeder's CapControls act."""
+class Fixed(Policy):
+    """The simulator starts in `fixed_state`. Under `native` the feeder's CapControls act."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from cosim.control.switching._base import BuiltInPolicy, Setup
+from cosim.control.switching._base import Policy, Setup
 from cosim.core._errors import InputError
 
 AGENT_FORMAT_VERSION = 1
@@ -42,7 +42,7 @@ class Replay:
             field[: self.count] = state[name]
 
 
-class Learner(BuiltInPolicy):
+class Learner(Policy):
     """A policy with a network, a target network and a replay memory.
 
     `weights` holds each layer's matrix and then its bias. `learned` holds the plain numbers that

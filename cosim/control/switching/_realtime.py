@@ -4,39 +4,43 @@ from functools import lru_cache
 
 import numpy as np
 
-from cosim.control.switching._base import BuiltInPolicy, Setup
+from cosim.control.switching._base import Policy, Setup
 from cosim.control.switching._cost_model import step_sizes
-from cosim.core._arrays import Ints
-from cosim.core._slot import Slot
+from cosim.control.switching._protocol import Observation
+from cosim.core._step import Action, View
 from cosim.models._least_squares import BoxLeastSquares
 from cosim.models._lindistflow import LinDistFlow
+from cosim.models._objective import Objective
 
 
 def _joint_problem(model: LinDistFlow) -> BoxLeastSquares:
     return BoxLeastSquares(np.hstack([model.per_kvar, model.per_bank]))
 
 
-class Realtime(BuiltInPolicy):
+class Realtime(Policy):
     """Relaxes the states to [0, 1], solves jointly with the inverters on LinDistFlow, and rounds.
 
     The inverter controller then solves again for the rounded states. As in the paper, the
     switching cost plays no part in the choice.
     """
 
+    acts_in_every_slot = True
+
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._models = setup.models
+        self._models, self._objective = setup.models, Objective(setup.scenario)
         self._sizes = step_sizes(setup.models)
         self._problem = lru_cache(setup.models.grid.cache_size())(_joint_problem)
 
-    def decide_slot(self, slot: Slot, operations_left: Ints) -> Ints:
+    def decide_slot(self, view: View, observation: Observation) -> Action:
+        slot, operations_left = view.slot, observation.operations_left
         model, each = self._models.at(slot.taps), np.arange(len(self._sizes))
         fewest = np.maximum(slot.bank_steps - operations_left, 0)
         most = np.minimum(slot.bank_steps + operations_left, self.banks.steps)
         all_open = model.v_squared(slot) - model.per_bank @ self._sizes[each, slot.bank_steps]
         relaxed = self._problem(model).solve(
-            all_open - self.scenario.target_pu**2,
+            self._objective.deviation(all_open),
             np.concatenate([slot.q_min_kvar, self._sizes[each, fewest]]),
             np.concatenate([slot.q_max_kvar, self._sizes[each, most]]),
         )
-        return np.asarray(np.abs(self._sizes - relaxed[-len(each) :, None]).argmin(axis=1))
+        return Action(bank_steps=np.abs(self._sizes - relaxed[-len(each) :, None]).argmin(axis=1))

@@ -2,9 +2,9 @@
 
 from importlib import import_module
 
-from cosim.control.switching._base import BuiltInPolicy, Setup
+from cosim.control.switching._base import Policy, Setup
 from cosim.core._errors import InputError, suggestion
-from cosim.models._conditions import Conditions
+from cosim.models._schedule import Schedule
 
 POLICIES = {
     "dqn": "_dqn:Dqn",
@@ -29,8 +29,8 @@ def check_policy(name: str) -> None:
         )
 
 
-def make_policy(setup: Setup, conditions: Conditions) -> BuiltInPolicy:
-    """Return the scenario's policy. Only those that see the future are given the conditions."""
+def make_policy(setup: Setup, schedule: Schedule) -> Policy:
+    """Return the scenario's policy. Only those that see the future are given the schedule."""
     name = setup.scenario.capacitors
     check_policy(name)
     if not setup.models.grid.feeder.banks.names:
@@ -42,5 +42,5 @@ def make_policy(setup: Setup, conditions: Conditions) -> BuiltInPolicy:
         name = "fixed"
     module, _, kind = POLICIES[name].partition(":")
     make = getattr(import_module(f"cosim.control.switching.{module}"), kind)
-    policy: BuiltInPolicy = make(setup, conditions) if name in SEES_THE_FUTURE else make(setup)
+    policy: Policy = make(setup, schedule) if name in SEES_THE_FUTURE else make(setup)
     return policy

@@ -126,7 +126,7 @@ def _connection(what: str, where: str, buses: dict[str, Bus], neutrals: dict[str
     kv = bus.base_volts / 1e3
     if bus.line_to_line:
         if len(phases) == 1:
-            raise InputError(f"Bus '{name}' is judged line to line: a {what} needs two phases.")
+            raise InputError(f"Bus '{name}' is monitored line to line: a {what} needs two phases.")
         settings = f"phases={3 if len(phases) == 3 else 1} conn=delta kv={kv!r}"
     else:
         settings = f"phases={len(phases)} conn=wye kv={kv * (ROOT3 if len(phases) > 1 else 1)!r}"

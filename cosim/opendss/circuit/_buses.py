@@ -1,4 +1,4 @@
-"""Surveying the buses: which nodes are energised, how each bus is judged, and on what base."""
+"""Surveying the buses: which nodes are energised, how each bus is monitored, and on what base."""
 
 import math
 from collections import defaultdict, deque
@@ -30,7 +30,7 @@ class Bus:
     """The node of each energised phase, by its number on the bus."""
     line_to_line: bool
     base_volts: float
-    """Line to line where the bus is judged so, else line to neutral."""
+    """Line to line where the bus is monitored so, else line to neutral."""
     phasors: Complexes
     """Each phase's voltage to ground when the bus is at 1 pu."""
     distance_km: float
@@ -43,7 +43,7 @@ class Bus:
     """The primary bus and the kVA of the transformers that feed it, if any do."""
 
     def monitored(self, ground: int) -> list[tuple[str, int, int]]:
-        """Return the suffix and the two nodes of each voltage that the bus is judged by."""
+        """Return the suffix and the two nodes of each voltage that the bus is monitored by."""
         if self.is_source:
             return []
         if not self.line_to_line:
@@ -70,7 +70,7 @@ class _Zone:
 
 
 def survey_buses(dss: Any, network: Network, warnings: list[str]) -> dict[str, Bus]:
-    """Return the energised buses by name, judged from the network's no-load voltages."""
+    """Return the energised buses by name, as found from the network's no-load voltages."""
     y = assemble(((p.element.nodes, p.element.y) for p in network.parts), network.ground)
     volts = factorise(y)(network.source_amps)
     nodes: dict[str, dict[int, int]] = defaultdict(dict)
@@ -97,7 +97,7 @@ def survey_buses(dss: Any, network: Network, warnings: list[str]) -> dict[str, B
         if live:
             dss.Circuit.SetActiveBus(name)
             given = dss.Bus.kVBase() * 1e3
-            buses[name] = _judge(
+            buses[name] = _classify(
                 live, phases, volts, zone, given, distance[index[name]], name in sources
             )
     _warn(network, buses, [bus for bus in nodes if bus not in buses], warnings)
@@ -186,7 +186,7 @@ def _grounds(part: Part, zone_of: Any) -> set[int]:
     return {zone for zone, y in blocks.items() if abs(y.sum()) > 1e-4 * np.abs(y).max()}
 
 
-def _judge(
+def _classify(
     live: dict[int, int],
     nodes: dict[int, int],
     volts: Complexes,

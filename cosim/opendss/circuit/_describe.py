@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosim.core._arrays import Complexes, Floats, Ints
-from cosim.core._circuit import BankElement, Circuit, Legs, TappedElement
+from cosim.core._circuit import BankElement, Circuit, DeviceShapes, Legs, TappedElement
 from cosim.core._errors import InputError
 from cosim.core._feeder import Banks, Feeder, Loads, Nodes, Regulators
 from cosim.core._scenario import Scenario
@@ -40,8 +40,8 @@ def describe(
     gear: Switchgear,
     own_plants: set[str],
     warnings: list[str],
-) -> tuple[Feeder, dict[str, list[int]]]:
-    """Return the feeder, and the engine's index of each of its devices by class.
+) -> tuple[Circuit, dict[str, list[int]]]:
+    """Return the circuit, and the engine's index of each of its devices by class.
 
     `network` must have been read with the taps at 1, and the circuit solved since. This leaves
     the banks and the taps in any state.
@@ -56,25 +56,11 @@ def describe(
     reader = DeviceReader(dss, base_volts, live, script.daily_mode, warnings)
     loads = reader.loads(scenario.load_power_factor)
     generators = reader.generators()
-    inverters = reader.inverters(scenario, own_plants)
+    inverters, rules = reader.inverters(scenario, own_plants)
     legs = reader.legs()
     other_amps = _unmodelled_amps(dss, network, warnings)
     bank_elements = _measure_banks(dss, gear.banks, ground)
-    circuit = Circuit(
-        node_names=network.node_names,
-        node_base_volts=base_volts,
-        live=live,
-        elements=tuple(part.element for part in network.parts),
-        sources=tuple(i for i, part in enumerate(network.parts) if part.kind == "vsource"),
-        source_amps=network.source_amps,
-        other_amps=other_amps,
-        tapped=_measure_taps(dss, network, gear.changers),
-        banks=bank_elements,
-        legs=legs,
-        edge_loads=_edge_loads(loads, legs),
-        monitored_plus=plus,
-        monitored_minus=minus,
-    )
+    tapped = _measure_taps(dss, network, gear.changers)
     feeder = Feeder(
         name=dss.Circuit.Name(),
         frequency_hz=dss.Solution.Frequency(),
@@ -82,14 +68,31 @@ def describe(
         loads=loads,
         generators=generators,
         inverters=inverters,
-        banks=_banks(dss, gear, circuit, buses, slice(gear.controlled)),
-        other_banks=_banks(dss, gear, circuit, buses, slice(gear.controlled, None)),
+        banks=_banks(dss, gear, bank_elements, ground, buses, slice(gear.controlled)),
+        other_banks=_banks(dss, gear, bank_elements, ground, buses, slice(gear.controlled, None)),
         regulators=Regulators(_regulator_names(gear.changers), gear.taps, gear.regulators_active),
         coordinates=script.coordinates,
         warnings=tuple(warnings),
-        _circuit=circuit,
     )
-    return feeder, reader.indices
+    circuit = Circuit(
+        feeder=feeder,
+        shapes=DeviceShapes(**reader.shapes),
+        inverter_rules=rules,
+        node_names=network.node_names,
+        node_base_volts=base_volts,
+        live=live,
+        elements=tuple(part.element for part in network.parts),
+        sources=tuple(i for i, part in enumerate(network.parts) if part.kind == "vsource"),
+        source_amps=network.source_amps,
+        other_amps=other_amps,
+        tapped=tapped,
+        banks=bank_elements,
+        legs=legs,
+        edge_loads=_edge_loads(loads, legs),
+        monitored_plus=plus,
+        monitored_minus=minus,
+    )
+    return circuit, reader.indices
 
 
 def _monitored(script: Script, buses: dict[str, Bus], ground: int) -> tuple[Nodes, Ints, Ints]:
@@ -180,13 +183,18 @@ def _regulator_names(changers: list[TapChanger]) -> tuple[str, ...]:
 
 
 def _banks(
-    dss: Any, gear: Switchgear, circuit: Circuit, buses: dict[str, Bus], which: slice
+    dss: Any,
+    gear: Switchgear,
+    elements: tuple[BankElement, ...],
+    ground: int,
+    buses: dict[str, Bus],
+    which: slice,
 ) -> Banks:
     banks, at, kvar = gear.banks[which], [], []
-    for bank, element in zip(banks, circuit.banks[which], strict=True):
+    for bank, element in zip(banks, elements[which], strict=True):
         dss.Capacitors.Idx(bank.index)
         at.append(buses_of(dss)[0])
-        volts = np.zeros(circuit.ground + 1, dtype=complex)
+        volts = np.zeros(ground + 1, dtype=complex)
         if at[-1] in buses:
             volts[list(buses[at[-1]].phases.values())] = buses[at[-1]].phasors
         local = volts[element.nodes]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosim.core._arrays import Bools, Floats
-from cosim.core._circuit import InverterRules, Legs, on_curve
+from cosim.core._circuit import InverterRules, Legs, Shape, on_curve
 from cosim.core._feeder import Generators, Inverters, Loads
 from cosim.core._scenario import Scenario
 from cosim.opendss._elements import buses_of, each, listing, node_numbers, number, numbers, text
@@ -38,6 +38,8 @@ class DeviceReader:
         self._on_neutrals: list[str] = []
         self.indices: dict[str, list[int]] = {}
         """The engine's index of each device that was read, by class."""
+        self.shapes: dict[str, tuple[Shape | None, ...]] = {}
+        """The shape of each, by group."""
 
     def loads(self, power_factor: float | None) -> Loads:
         dss, rows = self._dss, []
@@ -55,9 +57,9 @@ class DeviceReader:
             fixed, bus = text(dss, "status") == "fixed", buses_of(dss)[0]
             shape = self._shapes.of_active_device()
             rows.append((name, bus, kw, kvar, fixed, fixed or model in (6, 7), shape))
-        names, buses, kws, kvars, fixed_kw, fixed_kvar, shapes = _columns(rows, 7)
+        names, buses, kws, kvars, fixed_kw, fixed_kvar, self.shapes["loads"] = _columns(rows, 7)
         flags = np.array(fixed_kw, dtype=bool), np.array(fixed_kvar, dtype=bool)
-        return Loads(names, buses, _floats(kws), _floats(kvars), *flags, shapes)
+        return Loads(names, buses, _floats(kws), _floats(kvars), *flags)
 
     def generators(self) -> Generators:
         dss, rows = self._dss, []
@@ -82,10 +84,10 @@ class DeviceReader:
                 if shape and model in _FIXED_KVAR_GENERATORS:
                     shape = replace(shape, q=np.full(len(shape.p), kvar if shape.actual else 1.0))
                 rows.append((name, kw, kvar, shape))
-        names, kws, kvars, shapes = _columns(rows, 4)
-        return Generators(names, _floats(kws), _floats(kvars), shapes)
+        names, kws, kvars, self.shapes["generators"] = _columns(rows, 4)
+        return Generators(names, _floats(kws), _floats(kvars))
 
-    def inverters(self, scenario: Scenario, own: set[str]) -> Inverters:
+    def inverters(self, scenario: Scenario, own: set[str]) -> tuple[Inverters, InverterRules]:
         dss, rows, rules, efficiency = self._dss, [], [], []
         for _, name in self._connected("pvsystem"):
             self._add_legs(2 if number(dss, "model") == 2 else 1)
@@ -114,20 +116,14 @@ class DeviceReader:
                 rules[-1]["derating"] = float(on_curve(derating, np.array(temperature)))
             efficiency.append(curve(dss, curves[1]))
             rows.append((name, bus, kw, kva, shape))
-        names, buses, kws, kvas, shapes = _columns(rows, 5)
+        names, buses, kws, kvas, self.shapes["inverters"] = _columns(rows, 5)
         arrays: dict[str, Any] = {
             key: np.array([rule[key] for rule in rules], dtype=bool if kind is Bools else float)
             for key, kind in InverterRules.__annotations__.items()
             if key != "efficiency"
         }
-        return Inverters(
-            names,
-            buses,
-            _floats(kws),
-            _floats(kvas),
-            shapes,
-            InverterRules(efficiency=tuple(efficiency), **arrays),
-        )
+        inverters = Inverters(names, buses, _floats(kws), _floats(kvas))
+        return inverters, InverterRules(efficiency=tuple(efficiency), **arrays)
 
     def legs(self) -> Legs:
         """Return the legs of every device read so far, and warn of those that look wrong."""

@@ -1,4 +1,4 @@
-"""From a script and a scenario to a plant that is ready for its first slot."""
+"""From a script and a scenario to a simulator that is ready for its first slot."""
 
 from dataclasses import replace
 from typing import Any
@@ -110,8 +110,10 @@ def _build(engine: Engine, script: Script, scenario: Scenario) -> Simulator:
         regulators_active=bool(changers) and controls_on and scenario.regulators == "native",
     )
     self_switching = _choose_controls(dss, scenario, gear, controls_on, warnings)
-    feeder, indices = describe(dss, script, scenario, network, buses, gear, own_plants, warnings)
-    return Simulator(engine, feeder, gear, self_switching, reversals, indices, commands + additions)
+    circuit, indices = describe(dss, script, scenario, network, buses, gear, own_plants, warnings)
+    return Simulator(
+        engine, circuit, gear, self_switching, reversals, indices, commands + additions
+    )
 
 
 def _take_over(dss: Any, warnings: list[str]) -> bool:

@@ -2,14 +2,16 @@
 
 from cosim.core._arrays import Floats
 from cosim.core._circuit import OPEN_BAND_PU
-from cosim.core._slot import Slot
+from cosim.core._step import Conditions
 from cosim.opendss._elements import quoted
 from cosim.opendss.simulator._simulator import SOLVER_SETTINGS, Simulator
 
 
-def slot_commands(simulator: Simulator, slot: Slot, q_kvar: Floats, p_kw: Floats) -> list[str]:
+def slot_commands(
+    simulator: Simulator, slot: Conditions, q_kvar: Floats, p_kw: Floats
+) -> list[str]:
     """Return what follows the feeder's own script. `p_kw` is what the plants delivered."""
-    feeder = simulator.feeder
+    circuit, feeder = simulator.circuit, simulator.circuit.feeder
 
     def edit(kind: str, name: str) -> str:
         return f"edit {quoted(f'{kind}.{name}')}"
@@ -18,14 +20,14 @@ def slot_commands(simulator: Simulator, slot: Slot, q_kvar: Floats, p_kw: Floats
     lines += ["makebuslist", SOLVER_SETTINGS, "", f"! Slot {slot.index}"]
     for name, kw, kvar in zip(feeder.loads.names, slot.load_kw, slot.load_kvar, strict=True):
         lines.append(f"{edit('load', name)} kw={kw:.12g} kvar={kvar:.12g}")
-    for load in feeder._circuit.edge_loads if slot._band_opened else ():
+    for load in circuit.edge_loads if slot.band_opened else ():
         band = "vminpu={} vmaxpu={}".format(*OPEN_BAND_PU)
         lines.append(f"{edit('load', feeder.loads.names[load])} {band}")
-    for i, shape in enumerate(feeder.generators._shapes):
+    for i, shape in enumerate(circuit.shapes.generators):
         if shape is not None:
             power = f"kw={slot.generator_kw[i]:.12g} kvar={slot.generator_kvar[i]:.12g}"
             lines.append(f"{edit('generator', feeder.generators.names[i])} {power}")
-    rules = feeder.inverters._rules
+    rules = circuit.inverter_rules
     for i, name in enumerate(feeder.inverters.names):
         line = (
             f"{edit('pvsystem', name)} irradiance={slot.irradiance[i]:.12g} kvar={q_kvar[i]:.12g}"
@@ -35,7 +37,7 @@ def slot_commands(simulator: Simulator, slot: Slot, q_kvar: Floats, p_kw: Floats
             threshold = 0 if p_kw[i] > 0 else 1000
             line += f" %cutin={threshold} %cutout={threshold}"
         lines.append(line)
-    for bank, closed in zip(simulator.gear.banks, slot._steps.tolist(), strict=True):
+    for bank, closed in zip(simulator.gear.banks, slot.steps.tolist(), strict=True):
         states = " ".join("1" * closed + "0" * (bank.steps - closed))
         lines.append(f"close {quoted(f'capacitor.{bank.name}')} 1")
         lines.append(f"{edit('capacitor', bank.name)} states=[{states}]")

@@ -1,4 +1,4 @@
-"""The simulator: OpenDSS solving the unbalanced AC power flow of each slot."""
+"""OpenDSS solving the unbalanced AC power flow of each slot."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,8 +7,8 @@ import numpy as np
 from dss import DSSException
 
 from cosim.core._arrays import Bools, Floats, Ints
-from cosim.core._feeder import Feeder
-from cosim.core._slot import Measurement, Slot
+from cosim.core._circuit import Circuit
+from cosim.core._step import Action, Conditions, Truth
 from cosim.opendss._engine import Engine
 from cosim.opendss.circuit._describe import Switchgear
 from cosim.opendss.circuit._switching import enable, read_steps, read_taps, write_steps, write_taps
@@ -35,27 +35,27 @@ class Simulator:
     def __init__(
         self,
         engine: Engine,
-        feeder: Feeder,
+        circuit: Circuit,
         gear: Switchgear,
         self_switching: list[int],
         reversals: Reversals,
         indices: dict[str, list[int]],
         added_commands: list[str],
     ) -> None:
-        self.feeder = feeder
+        self.circuit = circuit
         self.gear = gear
         self.script = engine.script
         self.added_commands = added_commands
         """What was added to the user's script: voltage bases, plants and banks."""
         self.steps, self.taps = gear.steps, gear.taps
         self._engine, self._dss = engine, engine.dss
-        self._wiring = Wiring(engine.dss, feeder, indices)
+        self._wiring = Wiring(engine.dss, circuit, indices)
         self._self_switching, self._reversals = self_switching, reversals
         self._held: set[int] = set()
         self._has_controls = gear.regulators_active or bool(self_switching)
         # With several solutions, a warm start would let the slots before decide which is found.
-        self._always_cold = feeder._circuit.has_jumps
-        self._lit: Bools = np.ones(len(feeder.inverters.names), dtype=bool)
+        self._always_cold = circuit.has_jumps
+        self._lit: Bools = np.ones(len(circuit.feeder.inverters.names), dtype=bool)
         self.restore(self.state())
 
     def close(self) -> None:
@@ -81,7 +81,7 @@ class Simulator:
         for bank, closed in zip(self.gear.banks, self.steps.tolist(), strict=True):
             write_steps(dss, bank, closed)
         write_taps(dss, self.gear.changers, self.taps)
-        rules = self.feeder.inverters._rules
+        rules = self.circuit.inverter_rules
         if (rules.cut_in_kw != rules.cut_out_kw).any():
             # Between its two thresholds an inverter stays as it was, so put it back as it was.
             self._wiring.write_inverters(self._lit * 10.0, np.zeros(len(self._lit)))
@@ -90,7 +90,7 @@ class Simulator:
             dss.Text.Command("set controlmode=static")
         self._cold = True
 
-    def switch(self, bank_steps: Ints) -> None:
+    def _switch(self, bank_steps: Ints) -> None:
         """Set the controlled banks."""
         changed = np.flatnonzero(bank_steps != self.steps[: len(bank_steps)])
         if len(changed):
@@ -98,34 +98,38 @@ class Simulator:
             for i in changed:
                 write_steps(self._dss, self.gear.banks[i], int(bank_steps[i]))
 
-    def solve(
-        self, slot: Slot, q_kvar: Floats, hour: float, operations_left: Ints
-    ) -> Measurement | None:
-        """Solve a slot. If it does not converge, return None and leave the state as it was.
+    def step(self, slot: Conditions, action: Action, operations_left: Ints) -> Truth | None:
+        """Solve a slot. If it does not converge, return None: only the action's moves then stay.
 
-        `hour` is the clock for time-switched banks, and `operations_left` bounds what the
-        feeder's own controls may do to each controlled bank.
+        `operations_left` bounds what the feeder's own controls may do to each controlled bank.
         """
-        before = self.state()
+        if action.bank_steps is not None:
+            self._switch(action.bank_steps)
+        if action.taps is not None:
+            moved = np.flatnonzero(action.taps != self.taps)
+            write_taps(self._dss, [self.gear.changers[i] for i in moved], action.taps[moved])
+            self.taps = action.taps
+        q_kvar, before = action.q_kvar, self.state()
+        assert q_kvar is not None
         if self._self_switching:
-            self._dss.Solution.DblHour(hour)
+            self._dss.Solution.DblHour(slot.hour)
             self._hold({i for i, left in enumerate(operations_left) if left <= 0})
         outcome = self._attempt(slot, q_kvar, before["steps"], operations_left)
         if outcome != "ok":
             outcome = self._retry(slot, q_kvar, before, operations_left)
-        if outcome == "not_converged" and len(self.feeder._circuit.edge_loads):
-            slot = replace(slot, _band_opened=True)
+        if outcome == "not_converged" and len(self.circuit.edge_loads):
+            slot = replace(slot, band_opened=True)
             self._wiring.open_band(True)
             outcome = self._retry(slot, q_kvar, before, operations_left)
-        measurement = None if outcome == "not_converged" else self._measure(slot, before, outcome)
-        if slot._band_opened:
+        truth = None if outcome == "not_converged" else self._measure(slot, before, outcome)
+        if slot.band_opened:
             self._wiring.open_band(False)
-        if measurement is None:
+        if truth is None:
             self.restore(before)
-        return measurement
+        return truth
 
     def _retry(
-        self, slot: Slot, q_kvar: Floats, before: dict[str, Any], operations_left: Ints
+        self, slot: Conditions, q_kvar: Floats, before: dict[str, Any], operations_left: Ints
     ) -> str:
         """Solve from a clean start and, if the feeder's controls hunt, with them held."""
         self._dss.Solution.Convergence(_RETRY_TOLERANCE)
@@ -137,7 +141,9 @@ class Simulator:
         self._dss.Solution.Convergence(TOLERANCE)
         return outcome
 
-    def _attempt(self, slot: Slot, q_kvar: Floats, before: Ints, operations_left: Ints) -> str:
+    def _attempt(
+        self, slot: Conditions, q_kvar: Floats, before: Ints, operations_left: Ints
+    ) -> str:
         """Solve with the feeder's own controls acting, and follow what they did."""
         outcome = self._solve(slot, q_kvar)
         if outcome == "ok" and self._has_controls:
@@ -147,7 +153,7 @@ class Simulator:
                 return "not_converged"
         return outcome
 
-    def _solve(self, slot: Slot, q_kvar: Floats) -> str:
+    def _solve(self, slot: Conditions, q_kvar: Floats) -> str:
         dss = self._dss
         self._wiring.write_loads(slot)
         self._wiring.write_inverters(slot.irradiance, q_kvar)
@@ -161,7 +167,7 @@ class Simulator:
             return "hunting" if error.args[0] == CONTROL_LIMIT_ERROR else "not_converged"
         return "ok" if dss.Solution.Converged() else "not_converged"
 
-    def _solve_held(self, slot: Slot, q_kvar: Floats) -> bool:
+    def _solve_held(self, slot: Conditions, q_kvar: Floats) -> bool:
         self._dss.Text.Command("set controlmode=off")
         outcome = self._solve(slot, q_kvar)
         self._dss.Text.Command("set controlmode=static")
@@ -193,16 +199,16 @@ class Simulator:
         if self.steps is before:
             return False
         start, reached = before[: len(operations_left)], self.steps
-        self.switch(
+        self._switch(
             np.clip(reached[: len(start)], start - operations_left, start + operations_left)
         )
         return self.steps is not reached
 
-    def _measure(self, slot: Slot, before: dict[str, Any], status: str) -> Measurement:
+    def _measure(self, slot: Conditions, before: dict[str, Any], status: str) -> Truth:
         if self.steps is not before["steps"] or self.taps is not before["taps"]:
             banks, others = np.split(self.steps, [self.gear.controlled])
             slot = replace(slot, bank_steps=banks, other_bank_steps=others, taps=self.taps)
-        status = "load_band_opened" if slot._band_opened else status
-        measurement = self._wiring.read(slot, status)
-        self._lit = measurement.pv_kva.real > 1e-6
-        return measurement
+        status = "load_band_opened" if slot.band_opened else status
+        truth = self._wiring.read(slot, status)
+        self._lit = truth.pv_kva.real > 1e-6
+        return truth

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from cosim.core._arrays import Complexes, Floats
-from cosim.core._circuit import OPEN_BAND_PU
-from cosim.core._feeder import Feeder
-from cosim.core._slot import Measurement, Slot
+from cosim.core._circuit import OPEN_BAND_PU, Circuit
+from cosim.core._step import Conditions, Truth
 
 _SET = 0
 _KEEP_Y = 2
@@ -54,16 +53,16 @@ def _dispose(lib: Any, elements: Any, result: Any) -> None:
 class Wiring:
     """`indices` holds the engine's index of each of the feeder's devices, by class."""
 
-    def __init__(self, dss: Any, feeder: Feeder, indices: dict[str, list[int]]) -> None:
+    def __init__(self, dss: Any, circuit: Circuit, indices: dict[str, list[int]]) -> None:
         self._dss, self._lib, self._indices = dss, dss.dss_lib, indices
-        self._circuit = circuit = feeder._circuit
+        self._circuit = circuit
         self._loads = _Batch(dss, "load", indices["load"])
         self._plants = _Batch(dss, "pvsystem", indices["pvsystem"])
         # In a positive-sequence circuit the engine takes one phase's power and reports three's.
         self._share = 1 / 3 if int(dss.Settings.CktModel()) else 1.0
         self._shaped_generators = [
             (i, indices["generator"][i])
-            for i, shape in enumerate(feeder.generators._shapes)
+            for i, shape in enumerate(circuit.shapes.generators)
             if shape is not None
         ]
         self._kw = self._kvar = 0
@@ -75,10 +74,10 @@ class Wiring:
         size = circuit.ground + 1
         self._plus = (circuit.monitored_plus + 1) % size
         self._minus = (circuit.monitored_minus + 1) % size
-        self._base_volts = feeder.nodes.base_kv * 1e3
+        self._base_volts = circuit.feeder.nodes.base_kv * 1e3
         self._volts_at = dss.dss_ffi.new("double**")
 
-    def write_loads(self, slot: Slot) -> None:
+    def write_loads(self, slot: Conditions) -> None:
         # Writing kW rewrites kvar, so kW goes first.
         self._loads.write(self._kw, slot.load_kw)
         self._loads.write(self._kvar, slot.load_kvar)
@@ -104,13 +103,13 @@ class Wiring:
             loads.Vminpu(low)
             loads.Vmaxpu(high)
 
-    def read(self, slot: Slot, status: str) -> Measurement:
+    def read(self, slot: Conditions, status: str) -> Truth:
         dss, share = self._dss, self._share
         self._lib.YMatrix_getVpointer(self._volts_at)
         memory = dss.dss_ffi.buffer(self._volts_at[0], 16 * (self._circuit.ground + 1))
         volts = np.frombuffer(memory, complex)
         drawn_kw, drawn_kvar = dss.Circuit.TotalPower()
-        return Measurement(
+        return Truth(
             slot=slot,
             status=status,
             v_pu=np.abs(volts[self._plus] - volts[self._minus]) / self._base_volts,

@@ -3,20 +3,22 @@
 from datetime import datetime
 
 from cosim.core._arrays import Floats, Ints
-from cosim.core._feeder import Feeder
-from cosim.core._slot import Slot
+from cosim.core._circuit import Circuit
+from cosim.core._scenario import Scenario
+from cosim.core._step import Conditions
 from cosim.models._pv import capability
 from cosim.profiles._profiles import Profiles
 
 _BLOCK_NUMBERS = 200_000
 
 
-class Conditions:
+class Schedule:
     """Reads the profiles a block at a time, so that memory does not grow with the run."""
 
-    def __init__(self, feeder: Feeder, profiles: Profiles, slot_minutes: float) -> None:
-        self.slots = profiles.slots
-        self._feeder, self._profiles, self._slot_minutes = feeder, profiles, slot_minutes
+    def __init__(self, circuit: Circuit, profiles: Profiles, scenario: Scenario) -> None:
+        self.slots, self.interval_slots = profiles.slots, scenario.interval_slots
+        self._circuit, self._profiles, feeder = circuit, profiles, circuit.feeder
+        self._slot_minutes = scenario.slot_minutes
         devices = len(feeder.loads.names) + len(feeder.inverters.names) + 1
         self._block_slots = min(max(_BLOCK_NUMBERS // devices, 1), 1440)
         self._first = -1
@@ -28,15 +30,16 @@ class Conditions:
         """Return the hours from the first day's midnight to the start of a slot."""
         return round(self._start_hour + index * self._slot_minutes / 60, 9)
 
-    def slot(self, index: int, steps: Ints, taps: Floats) -> Slot:
+    def slot(self, index: int, steps: Ints, taps: Floats) -> Conditions:
         """Return a slot's conditions, with every bank at `steps` and the regulators at `taps`."""
         row = index % self._block_slots
         if index - row != self._first:
             self._read(index - row)
-        split = len(self._feeder.banks.names)
+        split = len(self._circuit.feeder.banks.names)
         kw, kvar, generator_kw, generator_kvar, sun, pv_kw, q_min, q_max = self._columns
-        return Slot(
+        return Conditions(
             index=index,
+            hour=self.hour(index),
             load_kw=kw[row],
             load_kvar=kvar[row],
             generator_kw=generator_kw[row],
@@ -59,7 +62,7 @@ class Conditions:
             block.generator_kw,
             block.generator_kvar,
             block.irradiance,
-            *capability(self._feeder.inverters, block.irradiance),
+            *capability(self._circuit, block.irradiance),
         )
         for column in self._columns:
-            column.flags.writeable = False  # A user's controller must not change the plant's input.
+            column.flags.writeable = False

@@ -1,0 +1,41 @@
+"""What controllers and policies both declare, and the same for a user's own object."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any
+
+from cosim.core._feeder import Feeder
+from cosim.core._scenario import Scenario
+
+
+class Resumable:
+    """Has no memory that a checkpoint must hold, unless a subclass says so."""
+
+    can_resume = True
+
+    def get_state(self) -> Any:
+        return {}
+
+    def set_state(self, state: Any) -> None:
+        """Take up what `get_state` returned."""
+
+
+class UsersObject(Resumable):
+    """An object that needs only `decide`. Its optional methods are looked up here, and once."""
+
+    def adopt(self, own: Any, feeder: Feeder, scenario: Scenario) -> None:
+        self.own = own
+        self._get_state, self._set_state = self.hook("get_state"), self.hook("set_state")
+        self.can_resume = bool(self._get_state and self._set_state)
+        if start := self.hook("start"):
+            start(deepcopy(feeder), scenario)
+
+    def hook(self, name: str) -> Callable[..., Any] | None:
+        return getattr(self.own, name, None)
+
+    def get_state(self) -> Any:
+        return self._get_state() if self._get_state else {}
+
+    def set_state(self, state: Any) -> None:
+        if self._set_state:
+            self._set_state(state)

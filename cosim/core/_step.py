@@ -1,0 +1,177 @@
+"""What passes between the parts of the loop in one slot.
+
+The simulator turns the true `Conditions` and an `Action` into the `Truth`. A controller sees only
+a `View`. No array in any of these is changed once it is made, and the users' own classes get
+copies.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from cosim.core._arrays import Complexes, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Action:
+    """What is commanded. A part that is None is left to the feeder."""
+
+    q_kvar: Floats | None = None
+    curtailed_kw: Floats | None = None
+    bank_steps: Ints | None = None
+    taps: Floats | None = None
+    """As ratios."""
+
+    def __or__(self, other: "Action") -> "Action":
+        """Return both actions as one. Where both have a part, it is the second's."""
+        parts = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Action(*(ours if theirs is None else theirs for ours, theirs in parts))
+
+
+NO_ACTION = Action()
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """One slot's load and sun, and where the banks and taps stand: true, or as believed.
+
+    The fields that `Slot` also has mean the same.
+    """
+
+    index: int
+    hour: float
+    """From the first day's midnight to the start of the slot."""
+    load_kw: Floats
+    load_kvar: Floats
+    generator_kw: Floats
+    generator_kvar: Floats
+    irradiance: Floats
+    pv_kw: Floats
+    q_min_kvar: Floats
+    q_max_kvar: Floats
+    bank_steps: Ints
+    other_bank_steps: Ints
+    taps: Floats
+    band_opened: bool = False
+    """Whether the slot had a solution only with the band of `Circuit.edge_loads` opened."""
+
+    @cached_property
+    def drawn_kva(self) -> Complexes:
+        """Power drawn by the loads, generators and inverters, the last with no reactive power."""
+        loads = self.load_kw + 1j * self.load_kvar
+        generators = self.generator_kw + 1j * self.generator_kvar
+        return np.concatenate([loads, -generators, -self.pv_kw])
+
+    @cached_property
+    def steps(self) -> Ints:
+        """The closed steps of the controlled banks, and then of the others."""
+        return np.concatenate([self.bank_steps, self.other_bank_steps])
+
+    def after(self, action: Action) -> Self:
+        """Return the conditions with the banks, the taps and the plants' output as commanded."""
+        if action.bank_steps is None and action.taps is None and action.curtailed_kw is None:
+            return self
+        return replace(
+            self,
+            bank_steps=self.bank_steps if action.bank_steps is None else action.bank_steps,
+            taps=self.taps if action.taps is None else action.taps,
+            pv_kw=self.pv_kw if action.curtailed_kw is None else self.pv_kw - action.curtailed_kw,
+        )
+
+    def ending_as(self, ended: "Conditions") -> Self:
+        """Return the conditions with the banks and taps where the feeder's controls left them."""
+        return replace(
+            self,
+            bank_steps=ended.bank_steps,
+            other_bank_steps=ended.other_bank_steps,
+            taps=ended.taps,
+            band_opened=ended.band_opened,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """What a controller is told before it decides."""
+
+    slot: Conditions
+    v_read_pu: Floats | None = None
+    """Each node's reading of the slot before, NaN with no sensor. None if there was none."""
+
+    def after(self, action: Action) -> "View":
+        return self if action is NO_ACTION else View(self.slot.after(action), self.v_read_pu)
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """An inverter controller's answer."""
+
+    action: Action
+    v_pu: Floats | None = None
+    """The voltages that it expects. None to have them asked of its `predict`."""
+    relaxation_gap: float | None = None
+    status: str = "ok"
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """A slot as the simulator solved it. Only the metrics and the sensors see it."""
+
+    slot: Conditions
+    """The conditions that were given or, if the feeder's own controls changed them, new ones."""
+    status: str
+    v_pu: Floats
+    pv_kva: Complexes
+    """What each plant delivered into the grid."""
+    load_kw: float
+    losses_kw: float
+    source_kw: float
+    source_kvar: float
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A slot as it ended. One that did not converge has no voltages, no cost and no truth.
+
+    The results get the true record. Controllers and policies get the one that the sensors make of
+    it, which holds only what they could know.
+    """
+
+    slot: Conditions
+    """With the taps and bank states that the slot ended with."""
+    status: str
+    q_kvar: Floats
+    """The setpoints."""
+    curtailed_kw: Floats | None = None
+    v_pu: Floats | None = None
+    v_model_pu: Floats | None = None
+    cost: float | None = None
+    relaxation_gap: float | None = None
+    truth: Truth | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class IntervalRecord:
+    """An interval as it ended."""
+
+    index: int
+    slots: tuple[Record, ...]
+    switches: int
+    tap_steps: int
+    cost_switching: float
+    """The price of those bank operations and tap steps."""
+
+    @cached_property
+    def cost(self) -> float:
+        """Summed over the slots that converged."""
+        return sum(record.cost or 0.0 for record in self.slots)
+
+    @property
+    def cost_total(self) -> float:
+        return self.cost + self.cost_switching
+
+    @property
+    def converged(self) -> bool:
+        """Whether every slot did."""
+        return all(record.cost is not None for record in self.slots)

@@ -1,0 +1,71 @@
+"""The AC voltages, the band, and the model's error."""
+
+from typing import Any
+
+import numpy as np
+
+from cosim.results._batch import Batch
+from cosim.results.metrics._base import Metric
+
+
+class Voltages(Metric):
+    def start(self) -> dict[str, Any]:
+        blank = np.full(len(self.feeder.nodes.names), np.nan)
+        return {"v_sum": np.zeros(len(blank)), "v_min": blank, "v_max": blank}
+
+    def add(self, batch: Batch) -> None:
+        totals, v_pu = self.totals, batch.v_ac[batch.ok]
+        if len(v_pu):
+            totals["v_sum"] = totals["v_sum"] + v_pu.sum(axis=0)
+            totals["v_min"] = np.fmin(totals["v_min"], v_pu.min(axis=0))
+            totals["v_max"] = np.fmax(totals["v_max"], v_pu.max(axis=0))
+
+    def figures(self, slots: int, solved: int) -> dict[str, Any]:
+        names, lowest, highest = self.feeder.nodes.names, self.totals["v_min"], self.totals["v_max"]
+        figures = {
+            "v_min_pu": float(lowest.min()),
+            "v_min_node": names[lowest.argmin()],
+            "v_max_pu": float(highest.max()),
+            "v_max_node": names[highest.argmax()],
+        }
+        return figures if solved else dict.fromkeys(figures)
+
+
+class TimeOutOfBand(Metric):
+    sums = ("slots_out_of_band", "nodes_out_of_band")
+
+    def add(self, batch: Batch) -> None:
+        outside = batch.out_of_band[batch.ok]
+        self.count(slots_out_of_band=(outside > 0).sum(), nodes_out_of_band=outside.sum())
+
+    def figures(self, slots: int, solved: int) -> dict[str, Any]:
+        node_slots = solved * len(self.feeder.nodes.names)
+        figures = {
+            "time_out_of_band": self.totals["slots_out_of_band"] / max(solved, 1),
+            "node_time_out_of_band": self.totals["nodes_out_of_band"] / max(node_slots, 1),
+        }
+        return figures if solved else dict.fromkeys(figures)
+
+
+class ModelError(Metric):
+    sums = ("squared_error",)
+
+    def start(self) -> dict[str, Any]:
+        nodes = len(self.feeder.nodes.names)
+        return {"error_sum": np.zeros(nodes), "error_max": np.full(nodes, np.nan)}
+
+    def add(self, batch: Batch) -> None:
+        totals, error = self.totals, batch.error[batch.ok]
+        self.count(squared_error=(batch.error_rms[batch.ok] ** 2).sum())
+        if len(error):
+            totals["error_sum"] = totals["error_sum"] + error.sum(axis=0)
+            totals["error_max"] = np.fmax(totals["error_max"], error.max(axis=0))
+
+    def figures(self, slots: int, solved: int) -> dict[str, Any]:
+        largest = self.totals["error_max"]
+        figures = {
+            "error_max_pu": float(largest.max()),
+            "error_rms_pu": (self.totals["squared_error"] / max(solved, 1)) ** 0.5,
+            "error_max_node": self.feeder.nodes.names[largest.argmax()],
+        }
+        return figures if solved else dict.fromkeys(figures)
