@@ -230,3 +230,12 @@ def test_heavy_libraries_are_imported_only_when_used(tmp_path, words, unused):
     ).stdout
     assert "click" in loaded.split()
     assert not unused & set(loaded.split())
+
+
+@pytest.mark.parametrize("command", ["run", "compare"])
+def test_help_groups_the_options_by_subject(cli, command):
+    sections = {part.split(":")[0]: part for part in cli(command, "-h").output.split("\n\n")}
+    assert "--out" in sections["Options"]
+    assert "--switch-cost" in sections["Capacitor banks"]
+    assert "--pv-profile" in sections["Solar data"]
+    assert "--pv-profile" not in sections["Options"]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import cosim
-from cosim.cli._options import RUN_OPTIONS, folder_options, scenario_options
+from cosim.cli._options import RUN_OPTIONS, GroupedCommand, folder_options, scenario_options
 from cosim.core._errors import RunError
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ _MEASURES = {
 }
 
 
-@click.command()
+@click.command(cls=GroupedCommand)
 @click.argument("feeder")
 @folder_options
 @click.option("--jobs", type=int, default=1, metavar="N", help="Local processes to run in (1).")

@@ -9,7 +9,13 @@ import click
 
 import cosim
 from cosim.cli._compare import compare
-from cosim.cli._options import FEEDER_OPTIONS, RUN_OPTIONS, folder_options, scenario_options
+from cosim.cli._options import (
+    FEEDER_OPTIONS,
+    RUN_OPTIONS,
+    GroupedCommand,
+    folder_options,
+    scenario_options,
+)
 from cosim.core._errors import CosimError, InputError
 
 
@@ -39,7 +45,7 @@ def cli() -> None:
     """
 
 
-@cli.command()
+@cli.command(cls=GroupedCommand)
 @click.argument("feeder")
 @folder_options
 @scenario_options(RUN_OPTIONS)

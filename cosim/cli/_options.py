@@ -26,43 +26,94 @@ def _profile_options(kind: str, what: str) -> dict[str, tuple[str, str]]:
     }
 
 
+# Each subject is a section of --help. An option has its value's name, "" for a flag, and its text.
+_SUBJECTS = {
+    "Goal": {
+        "target-pu": ("V", "The voltage target (1.0)."),
+    },
+    "Inverters": {
+        "inverters": ("NAME", f"{_INVERTERS}."),
+        "reactive-limit": ("KIND", "fixed or instantaneous, for every inverter."),
+    },
+    "Capacitor banks": {
+        "capacitors": ("NAME", f"{_CAPACITORS}."),
+        "switch-cost": ("X", "The cost of one bank operation (0)."),
+        "max-daily-operations": ("N", "The most operations that a bank may make in a day."),
+        "uncontrolled-banks": ("LIST", "Banks that the capacitor policy leaves alone."),
+        "fixed-state": ("101", "The banks' starting states, in the order that inspect lists them."),
+        "agent": ("FILE", "Start from this trained agent.pt."),
+        "freeze-agent": ("", "Do not train the agent."),
+    },
+    "Regulators": {
+        "regulators": (
+            "MODE",
+            "native (the file's controls; default for a .dss), locked (as settled at nameplate "
+            "load) or neutral.",
+        ),
+    },
+    "Changes to the feeder": {
+        "add-pv": ("N", "Add N plants at seeded load buses."),
+        "pv-share": ("X", "Their total size as a share of nameplate load (0.3)."),
+        "placement-seed": ("N", "Seeds the added plants alone, to keep them while --seed changes."),
+        "load-power-factor": ("PF", "Give every load this power factor, keeping its kW."),
+    },
+    "What the controllers know": {},
+    "Time and chance": {
+        "slots": (
+            "N",
+            "Length: by default the shorter profile's, else a week (built-in) or a day.",
+        ),
+        "slot-minutes": ("M", "The length of a slot (1)."),
+        "interval-slots": ("N", "Slots between capacitor decisions (5)."),
+        "start-slot": ("N", "Skip this many slots of the profiles (0)."),
+        "seed": ("N", "Seeds the synthetic profiles, the added plants and the policy (0)."),
+    },
+    "Load data": {
+        **_profile_options("load", "load"),
+        "max-gap-minutes": ("M", "The longest gap in a load or solar profile that is filled (15)."),
+        "synthetic-load-peak": (
+            "X",
+            "Synthetic load's peak as a share of nameplate (1; built-in 0.4).",
+        ),
+    },
+    "Solar data": {
+        **_profile_options("pv", "solar"),
+    },
+    "Output": {
+        "voltages-every": ("N", "Keep every Nth row of the two voltage tables (1)."),
+    },
+}
+RUN_OPTIONS = {name: option for group in _SUBJECTS.values() for name, option in group.items()}
+# Those that change the feeder itself, and so serve inspect and validate too.
 FEEDER_OPTIONS = {
-    "regulators": (
-        "MODE",
-        "native (the file's controls; default for a .dss), locked (as settled at nameplate "
-        "load) or neutral.",
-    ),
-    "add-pv": ("N", "Add N plants at seeded load buses."),
-    "pv-share": ("X", "Their total size as a share of nameplate load (0.3)."),
-    "seed": ("N", "Seeds the synthetic profiles, the added plants and the policy (0)."),
-    "placement-seed": ("N", "Seeds the added plants alone, to keep them while --seed changes."),
-    "reactive-limit": ("KIND", "fixed or instantaneous, for every inverter."),
-    "load-power-factor": ("PF", "Give every load this power factor, keeping its kW."),
-    "uncontrolled-banks": ("LIST", "Banks that the capacitor policy leaves alone."),
-    "fixed-state": ("101", "The banks' starting states, in the order that inspect lists them."),
+    name: RUN_OPTIONS[name]
+    for name in (
+        "regulators",
+        "add-pv",
+        "pv-share",
+        "seed",
+        "placement-seed",
+        "reactive-limit",
+        "load-power-factor",
+        "uncontrolled-banks",
+        "fixed-state",
+    )
 }
-RUN_OPTIONS = {
-    "inverters": ("NAME", f"{_INVERTERS}."),
-    "capacitors": ("NAME", f"{_CAPACITORS}."),
-    "slots": ("N", "Length: by default the shorter profile's, else a week (built-in) or a day."),
-    "slot-minutes": ("M", "The length of a slot (1)."),
-    "interval-slots": ("N", "Slots between capacitor decisions (5)."),
-    "start-slot": ("N", "Skip this many slots of the profiles (0)."),
-    "switch-cost": ("X", "The cost of one bank operation (0)."),
-    "max-daily-operations": ("N", "The most operations that a bank may make in a day."),
-    "target-pu": ("V", "The voltage target (1.0)."),
-    "agent": ("FILE", "Start from this trained agent.pt."),
-    "freeze-agent": ("", "Do not train the agent."),
-    **FEEDER_OPTIONS,
-    **_profile_options("load", "load"),
-    **_profile_options("pv", "solar"),
-    "max-gap-minutes": ("M", "The longest gap in a profile that is filled (15)."),
-    "synthetic-load-peak": (
-        "X",
-        "Synthetic load's peak as a share of nameplate (1; built-in 0.4).",
-    ),
-    "voltages-every": ("N", "Keep every Nth row of the two voltage tables (1)."),
-}
+
+
+class GroupedCommand(click.Command):
+    """A command whose help lists its own options first, and then the settings by subject."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        subject_of = {f"--{name}": title for title, group in _SUBJECTS.items() for name in group}
+        sections: dict[str, list[tuple[str, str]]] = {"Options": []} | {s: [] for s in _SUBJECTS}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                sections[subject_of.get(parameter.opts[0], "Options")].append(record)
+        for title, records in sections.items():
+            if records:
+                with formatter.section(title):
+                    formatter.write_dl(records)
 
 
 def scenario_options(table: dict[str, tuple[str, str]]) -> Callable[[_Command], _Command]:
