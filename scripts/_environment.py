@@ -85,9 +85,11 @@ def create(environment: Path) -> Path:
     return executable(environment)
 
 
-def pip(python: Path, action: str, *arguments: str | Path) -> None:
-    """Run `pip install` or `pip wheel` in the checkout, against constraints.txt."""
-    options = ["--disable-pip-version-check", "--constraint", "constraints.txt"]
+def pip(
+    python: Path, action: str, *arguments: str | Path, pins: str | Path = "constraints.txt"
+) -> None:
+    """Run `pip install` or `pip wheel` in the checkout, against a file of pinned versions."""
+    options = ["--disable-pip-version-check", "--constraint", pins]
     shown = shlex.join(map(str, [action, *arguments]))
     require(
         [python, "-m", "pip", action, *options, *arguments],

@@ -88,7 +88,13 @@ def assert_same_run(result, folder):
     for name in TABLES:
         atol = 2e-3 if name == "inverters" else 2e-7
         assert_same_columns(getattr(result, name), stored_table(folder, name), name, 1e-5, atol)
-    assert_holds(result.summary, json.loads((folder / "summary.json").read_text()))
+    summary = json.loads((folder / "summary.json").read_text())
+    nodes = stored_table(folder, "nodes").set_index("node")
+    for extreme in ("v_min", "v_max", "error_max"):
+        # Rounding decides which of two equal nodes is named.
+        named = (result.summary[f"{extreme}_node"], summary.pop(f"{extreme}_node"))
+        assert_holds(*(nodes[f"{extreme}_pu"][node] for node in named), extreme)
+    assert_holds(result.summary, summary)
     if (folder / "agent.pt").exists():
         now, was = (torch.load(f / "agent.pt", weights_only=True) for f in (result.folder, folder))
         assert_holds(now, was)

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import runpy
 import shutil
 import signal
 import subprocess
@@ -11,6 +12,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from packaging.version import Version
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -223,7 +225,9 @@ def test_wheel_check_needs_both_outputs(project, written, status, verdict):
     assert result.returncode == status
 
 
-@pytest.mark.parametrize("script", ["run_cosim.py", "check.py", "check_wheel.py"])
+@pytest.mark.parametrize(
+    "script", ["run_cosim.py", "check.py", "check_wheel.py", "check_floors.py"]
+)
 def test_old_python_is_told_what_is_needed(project, script):
     pretend = "import runpy, sys; sys.version_info = (3, 10); runpy.run_path(sys.argv[1])"
     command = [sys.executable, "-c", pretend, project / "scripts" / script]
@@ -242,3 +246,14 @@ def test_constraints_pin_every_direct_dependency():
     assert pins["torch"] == "2.13.0"
     # A local version such as +cpu exists on only one index and one platform.
     assert not any("+" in version for version in pins.values())
+
+
+def test_every_dependency_has_a_floor_no_higher_than_its_tested_version(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    floors = runpy.run_path(ROOT / "scripts" / "check_floors.py")["floors"]()
+    lines = (ROOT / "constraints.txt").read_text("utf-8").splitlines()
+    pins = dict(line.split("==") for line in lines if "==" in line)
+    assert all(Version(floor) <= Version(pins[name]) for name, floor in floors.items())
+    assert {"dask", "gymnasium", "opendssdirect.py"} <= set(floors)
+    assert Version(floors["daqp"]) >= Version("0.8.6")
+    assert Version(floors["torch"]) >= Version("2.10")
