@@ -169,7 +169,7 @@ def test_an_indented_block_comment_is_a_comment(master):
 def test_what_opendss_ignores_after_an_empty_value_is_noted(master):
     path = master('Edit Load.house daily="" kw=5\n')
     assert_same(ours(path), plain(path))
-    assert re.search(f"line {NEXT_LINE}: .*ignores 'kw=5'", read_script(path).notes[0])
+    assert re.search(f"line {NEXT_LINE}: .*ignores 'kw=5'", read_script(path).notes[0].text)
 
 
 def test_values_after_the_circuit_name_go_to_its_source(tmp_path):
@@ -257,7 +257,7 @@ class TestIncludes:
         put(folder.parent / "common/size.dss", "Load.house.kw=2")
         path = master(r"Redirect C:\Studies\Common\size.dss")
         assert ask(path, "? Load.house.kw") == "2"
-        assert "not on this computer" in read_script(path).notes[0]
+        assert "not on this computer" in read_script(path).notes[0].text
 
     def test_a_file_is_not_taken_from_the_working_directory(self, master, tmp_path, monkeypatch):
         put(tmp_path / "size.dss", "Load.house.kw=1")
@@ -321,7 +321,7 @@ class TestEncodings:
         path = put(tmp_path / "réseau 一/a.dss", text, "cp1252")
         program = (
             "import os, sys, pathlib\n"
-            "from cosim.opendss import _engine, _script\n"
+            "from cosim.opendss import _engine\nfrom cosim.opendss.script import _script\n"
             "os.chdir(os.pardir); before = os.getcwd()\n"
             "engine = _engine.Engine(_script.read_script(pathlib.Path(sys.argv[1])))\n"
             "print(engine.dss.Circuit.NumBuses(), os.getcwd() == before)"
@@ -374,7 +374,7 @@ class TestDataFiles:
         put(folder / "t.csv", table)
         path = master("New Loadshape.x npts=3 mult=(file=t.csv col=2)")
         assert numbers(ask(path, "? Loadshape.x.mult")) == values
-        assert [note in text for text in read_script(path).notes] == [True]
+        assert [note in text for _, text in read_script(path).notes] == [True]
 
     @pytest.mark.parametrize(("table", "message"), [("", "is empty"), ("1\nn/a\n", "Value 2 of")])
     def test_a_table_without_numbers_is_refused(self, master, folder, table, message):
@@ -425,8 +425,8 @@ class TestCoordinates:
         put(folder / "xy.csv", "bus,x,y\na,1,2\nb,nan,1\nc,1\n")
         script = read_script(master("BusCoords xy.csv\nBusCoords absent.csv"))
         assert script.coordinates == {"a": (1, 2)}
-        assert "3, from line 1" in script.notes[0]
-        assert "absent.csv" in script.notes[1]
+        assert "3, from line 1" in script.notes[0].text
+        assert "absent.csv" in script.notes[1].text
 
 
 class TestSolves:
@@ -445,7 +445,7 @@ class TestSolves:
     def test_hunting_controls_are_a_note_and_the_written_script_runs(self, master, tmp_path):
         script = read_script(master(HUNTING + "Solve\nLoad.house.kw=7\nSolve"))
         with Engine(script) as engine:
-            assert f"line {NEXT_LINE + 2}: The controls did not settle" in engine.notes[0]
+            assert f"line {NEXT_LINE + 2}: The controls did not settle" in engine.notes[0].text
             engine.dss.Solution.SolveNoControl()
             extra = ["Set controlmode=off", "Close Capacitor.bank 1", "Capacitor.bank.states=[1]"]
             engine.script.write(tmp_path / "out.dss", extra)
@@ -456,7 +456,7 @@ class TestSolves:
 
     def test_no_convergence_is_a_note(self, master):
         with Engine(read_script(master("Solve maxiterations=2 tolerance=1e-14"))) as engine:
-            assert "did not converge" in engine.notes[0]
+            assert "did not converge" in engine.notes[0].text
 
 
 class TestIsolation:

@@ -11,6 +11,7 @@ from opendssdirect import DSSException
 from cosim.core._errors import InputError
 from cosim.core._limits import MAX_NODES
 from cosim.opendss._contexts import borrow_context
+from cosim.opendss._warnings import Gravity, Notice, Warnings
 from cosim.opendss.script._commands import SOLVE
 from cosim.opendss.script._data import DATA_NAME
 from cosim.opendss.script._script import Command, Script
@@ -28,7 +29,7 @@ class Engine:
 
     dss: Any
     """The opendssdirect context; None once closed."""
-    notes: tuple[str, ...]
+    notes: tuple[Notice, ...]
     """Warnings that only running the script reveals: its solves that failed."""
     script: Script
     """The script to write out: a Solve at which plain OpenDSS would stop is made harmless."""
@@ -61,20 +62,20 @@ class Engine:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _load(self, script: Script) -> tuple[Script, tuple[str, ...]]:
-        commands, notes = list(script.commands), []
+    def _load(self, script: Script) -> tuple[Script, tuple[Notice, ...]]:
+        commands, notes = list(script.commands), Warnings()
         for index, command in enumerate(script.commands):
             try:
                 self.dss.Text.Command(command.text)
             except DSSException as error:
                 if command.text != SOLVE or error.args[0] != _CONTROL_ITERATION_LIMIT:
                     raise command.error(_reason(error, command)) from None
-                notes.append(command.locate("The controls did not settle in this Solve."))
+                command.warn(notes, Gravity.UNSOLVED, "The controls did not settle in this Solve.")
                 commands[index] = replace(command, text="_SolveNoControl")
             else:
                 if command.text == SOLVE and not self.dss.Solution.Converged():
-                    notes.append(command.locate("This Solve did not converge."))
-        return replace(script, commands=tuple(commands)), tuple(dict.fromkeys(notes))
+                    command.warn(notes, Gravity.UNSOLVED, "This Solve did not converge.")
+        return replace(script, commands=tuple(commands)), notes.ranked()
 
     def _check_circuit(self) -> None:
         path = self.script.path

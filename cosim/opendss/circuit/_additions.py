@@ -10,6 +10,7 @@ import numpy as np
 from cosim.core._errors import InputError, suggestion
 from cosim.core._scenario import Plant, Scenario
 from cosim.opendss._elements import buses_of, each, quoted
+from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._buses import ROOT3, Bus
 
 _KVA_PER_KW = 1.08
@@ -21,7 +22,7 @@ _IDEAL_INVERTER = (
 
 
 def addition_commands(
-    dss: Any, scenario: Scenario, buses: dict[str, Bus], warnings: list[str]
+    dss: Any, scenario: Scenario, buses: dict[str, Bus], warnings: Warnings
 ) -> list[str]:
     commands = []
     load_kw, neutrals = _load_buses(dss, buses)
@@ -76,7 +77,7 @@ def _seeded_plants(scenario: Scenario, load_kw: dict[str, float]) -> Iterator[Pl
         yield Plant(bus=bus, kw=load_kw[bus] * scale)
 
 
-def _hosted(plants: list[Plant], buses: dict[str, Bus], warnings: list[str]) -> list[Plant]:
+def _hosted(plants: list[Plant], buses: dict[str, Bus], warnings: Warnings) -> list[Plant]:
     """Move plants that would overload their service transformer to its primary side."""
     behind: dict[tuple[str, float] | None, float] = defaultdict(float)
     hosted, moved = [], 0
@@ -89,9 +90,10 @@ def _hosted(plants: list[Plant], buses: dict[str, Bus], warnings: list[str]) -> 
             hosted.append(plant)
             behind[supply] += plant.kw
     if moved:
-        warnings.append(
+        warnings.add(
+            Gravity.DEPARTS,
             f"{moved} added plants are too large for their bus's transformer, and connect on "
-            "its primary side."
+            "its primary side.",
         )
     return hosted
 

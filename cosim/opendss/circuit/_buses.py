@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from cosim.core._admittance import assemble, factorise
 from cosim.core._arrays import Complexes, Floats
-from cosim.opendss._elements import listing
+from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._network import TRANSFORMERS, Network, Part
 
 ROOT3 = math.sqrt(3)
@@ -69,7 +69,7 @@ class _Zone:
         return [v * k for v, phases in self.ratings for k in (single if phases == 1 else several)]
 
 
-def survey_buses(dss: Any, network: Network, warnings: list[str]) -> dict[str, Bus]:
+def survey_buses(dss: Any, network: Network, warnings: Warnings) -> dict[str, Bus]:
     """Return the energised buses by name, as found from the network's no-load voltages."""
     y = assemble(((p.element.nodes, p.element.y) for p in network.parts), network.ground)
     volts = factorise(y)(network.source_amps)
@@ -231,22 +231,21 @@ def _apart(a: float, b: float) -> float:
     return max(a, b) / max(min(a, b), 1e-9)
 
 
-def _warn(network: Network, buses: dict[str, Bus], dead: list[str], warnings: list[str]) -> None:
-    inferred = [name for name, bus in buses.items() if bus.base_inferred]
-    if inferred:
-        warnings.append(
-            "The voltage base is missing or implausible, and was taken from the transformer or "
-            f"source rating, at buses {listing(inferred)}."
-        )
-    strange = [name for name, bus in buses.items() if not 0.85 < bus.no_load_pu < 1.2]
-    if strange:
-        warnings.append(
-            f"The no-load voltage is far from 1 pu. Check the base at buses {listing(strange)}."
-        )
-    if dead:
-        warnings.append(f"Not energised, and left out: buses {listing(dead)}.")
-    unitless = [part.element.name for part in network.parts if not part.length_has_unit]
-    if unitless:
-        warnings.append(
-            f"Distances count a length with no unit as km, as OpenDSS does: {listing(unitless)}."
-        )
+def _warn(network: Network, buses: dict[str, Bus], dead: list[str], warnings: Warnings) -> None:
+    warnings.name(
+        Gravity.SUSPECT,
+        "The no-load voltage is far from 1 pu. Check the base at buses {}.",
+        (name for name, bus in buses.items() if not 0.85 < bus.no_load_pu < 1.2),
+    )
+    warnings.name(Gravity.SUSPECT, "Not energised, and left out: buses {}.", dead)
+    warnings.name(
+        Gravity.DEPARTS,
+        "The voltage base is missing or implausible, and was taken from the transformer or "
+        "source rating, at buses {}.",
+        (name for name, bus in buses.items() if bus.base_inferred),
+    )
+    warnings.name(
+        Gravity.MINOR,
+        "Distances count a length with no unit as km, as OpenDSS does: {}.",
+        (part.element.name for part in network.parts if not part.length_has_unit),
+    )

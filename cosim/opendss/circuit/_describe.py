@@ -10,7 +10,8 @@ from cosim.core._circuit import BankElement, Circuit, DeviceShapes, Legs, Tapped
 from cosim.core._errors import InputError
 from cosim.core._feeder import Banks, Feeder, Loads, Nodes, Regulators
 from cosim.core._scenario import Scenario
-from cosim.opendss._elements import buses_of, complexes, listing, node_numbers, primitive
+from cosim.opendss._elements import buses_of, complexes, node_numbers, primitive
+from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._buses import Bus
 from cosim.opendss.circuit._devices import DeviceReader
 from cosim.opendss.circuit._network import UNMODELLED, Network
@@ -39,7 +40,7 @@ def describe(
     buses: dict[str, Bus],
     gear: Switchgear,
     own_plants: set[str],
-    warnings: list[str],
+    warnings: Warnings,
 ) -> tuple[Circuit, dict[str, list[int]]]:
     """Return the circuit, and the engine's index of each of its devices by class.
 
@@ -72,7 +73,7 @@ def describe(
         other_banks=_banks(dss, gear, bank_elements, ground, buses, slice(gear.controlled, None)),
         regulators=Regulators(_regulator_names(gear.changers), gear.taps, gear.regulators_active),
         coordinates=script.coordinates,
-        warnings=tuple(warnings),
+        warnings=warnings.texts(),
     )
     circuit = Circuit(
         feeder=feeder,
@@ -113,7 +114,7 @@ def _edge_loads(loads: Loads, legs: Legs) -> Ints:
     return np.flatnonzero(giving | ((model == 6) & (loads.kvar > 0)))
 
 
-def _unmodelled_amps(dss: Any, network: Network, warnings: list[str]) -> Complexes:
+def _unmodelled_amps(dss: Any, network: Network, warnings: Warnings) -> Complexes:
     """Return the Norton currents that make devices with no model exact at nameplate load."""
     amps = np.zeros(network.ground + 1, dtype=complex)
     elements = [part.element for part in network.parts if part.kind in UNMODELLED]
@@ -122,9 +123,11 @@ def _unmodelled_amps(dss: Any, network: Network, warnings: list[str]) -> Complex
         volts, drawn = complexes(dss.CktElement.Voltages()), complexes(dss.CktElement.Currents())
         np.add.at(amps, element.nodes, element.y @ volts - drawn)
     amps[-1] = 0
-    if elements:
-        names = listing([element.name for element in elements])
-        warnings.append(f"The models hold these at their nameplate-load currents: {names}.")
+    warnings.name(
+        Gravity.APPROXIMATE,
+        "The models hold these at their nameplate-load currents: {}.",
+        (element.name for element in elements),
+    )
     return amps
 
 

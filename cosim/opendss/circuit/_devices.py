@@ -10,7 +10,8 @@ from cosim.core._arrays import Bools, Floats
 from cosim.core._circuit import InverterRules, Legs, Shape, on_curve
 from cosim.core._feeder import Generators, Inverters, Loads
 from cosim.core._scenario import Scenario
-from cosim.opendss._elements import buses_of, each, listing, node_numbers, number, numbers, text
+from cosim.opendss._elements import buses_of, each, node_numbers, number, numbers, text
+from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._buses import ROOT3
 from cosim.opendss.circuit._shapes import ShapeReader, curve
 
@@ -24,7 +25,7 @@ class DeviceReader:
     """Reads the devices in the order that `Legs.device` counts them, gathering their legs."""
 
     def __init__(
-        self, dss: Any, node_base_volts: Floats, live: Bools, daily_mode: bool, warnings: list[str]
+        self, dss: Any, node_base_volts: Floats, live: Bools, daily_mode: bool, warnings: Warnings
     ) -> None:
         self._dss = dss
         self._node_base_volts = node_base_volts
@@ -33,9 +34,6 @@ class DeviceReader:
         self._shapes = ShapeReader(dss, daily_mode)
         self._legs: list[dict[str, Any]] = []
         self._count = 0
-        self._dead: list[str] = []
-        self._misrated: list[str] = []
-        self._on_neutrals: list[str] = []
         self.indices: dict[str, list[int]] = {}
         """The engine's index of each device that was read, by class."""
         self.shapes: dict[str, tuple[Shape | None, ...]] = {}
@@ -72,12 +70,18 @@ class DeviceReader:
                 fixed = kind == "storage" or text(dss, "status") == "fixed"
                 if kind == "generator" and model == _VOLTAGE_HOLDING_GENERATOR:
                     kvar = -drawn[1]
-                    self._warnings.append(
-                        f"generator.{name} holds its own voltage. The models keep it at the "
-                        f"{kvar:.0f} kvar that it gives at nameplate load."
+                    self._warnings.name(
+                        Gravity.APPROXIMATE,
+                        "These hold their own voltage, and the models keep them at the kvar that "
+                        "they give at nameplate load: {}.",
+                        [f"generator.{name} ({kvar:.0f} kvar)"],
                     )
                 if kind == "storage":
-                    self._warnings.append(f"storage.{name} is held at {kw:g} kW, as it is set.")
+                    self._warnings.add(
+                        Gravity.DEPARTS,
+                        f"storage.{name} is held at {kw:g} kW, as it is set.",
+                        "storage",
+                    )
                 elif kw and abs(drawn[0]) < 1e-3 * abs(kw):  # Its dispatch mode keeps it off.
                     kw, kvar, fixed = 0.0, 0.0, True
                 shape = None if fixed else self._shapes.of_active_device()
@@ -110,7 +114,11 @@ class DeviceReader:
             temperature, irradiance = number(dss, "temperature"), number(dss, "irradiance")
             curves = text(dss, "p-tcurve"), text(dss, "effcurve")
             if text(dss, "tdaily") or text(dss, "tyearly"):
-                self._warnings.append(f"pvsystem.{name} is held at {temperature:g} degrees.")
+                self._warnings.add(
+                    Gravity.DEPARTS,
+                    f"pvsystem.{name} is held at {temperature:g} degrees.",
+                    "temperature",
+                )
             shape = self._shapes.of_active_device(irradiance)
             if derating := curve(dss, curves[0]):
                 rules[-1]["derating"] = float(on_curve(derating, np.array(temperature)))
@@ -126,19 +134,7 @@ class DeviceReader:
         return inverters, InverterRules(efficiency=tuple(efficiency), **arrays)
 
     def legs(self) -> Legs:
-        """Return the legs of every device read so far, and warn of those that look wrong."""
-        if self._dead:
-            self._warnings.append(f"Not energised, and left out: {listing(self._dead)}.")
-        if self._misrated:
-            self._warnings.append(
-                "Rated kV is over 15% from the bus's base, so OpenDSS does not give the "
-                f"nameplate power: {listing(self._misrated)}."
-            )
-        if self._on_neutrals:
-            self._warnings.append(
-                "Voltages are to ground. Devices on a neutral also see its shift, which the "
-                f"tables do not show: {listing(self._on_neutrals)}."
-            )
+        """Return the legs of every device read so far."""
         arrays: dict[str, Any] = {
             key: np.array([leg[key] for leg in self._legs]) for key in Legs.__annotations__
         }
@@ -153,7 +149,9 @@ class DeviceReader:
             element = self._dss.CktElement
             is_open = all(element.IsOpen(1, k + 1) for k in range(element.NumPhases()))
             if is_open or not self._live[node_numbers(self._dss, len(self._live) - 1)].any():
-                self._dead.append(f"{kind}.{name}")
+                self._warnings.name(
+                    Gravity.SUSPECT, "Not energised, and left out: {}.", [f"{kind}.{name}"]
+                )
             else:
                 indices.append(index)
                 yield index, name
@@ -186,10 +184,13 @@ class DeviceReader:
         self._count += 1
         plus, minus = ends[0]
         to_neutral = self._live[plus] and not self._live[minus]
-        if to_neutral and minus != len(self._live) - 1:
-            self._on_neutrals.append(dss.CktElement.Name().lower())
         if to_neutral and not 0.85 < self._node_base_volts[plus] / rated_volts < 1.15:
-            self._misrated.append(dss.CktElement.Name().lower())
+            self._warnings.name(
+                Gravity.SUSPECT,
+                "Rated kV is over 15% from the bus's base, so OpenDSS does not give the "
+                "nameplate power: {}.",
+                [dss.CktElement.Name().lower()],
+            )
 
 
 def _columns(rows: list[Any], width: int) -> list[tuple[Any, ...]]:

@@ -9,6 +9,7 @@ import numpy as np
 from cosim.core._arrays import Complexes
 from cosim.core._circuit import Element
 from cosim.opendss._elements import buses_of, complexes, each, node_numbers, numbers, primitive
+from cosim.opendss._warnings import Gravity, Warnings
 
 TRANSFORMERS = ("transformer", "autotrans")
 UNMODELLED = ("indmach012", "upfc", "vccs", "vsconverter", "gicline", "gicsource")
@@ -44,7 +45,7 @@ class Network:
         return len(self.node_names)
 
 
-def read_network(dss: Any, warnings: list[str]) -> Network:
+def read_network(dss: Any, warnings: Warnings) -> Network:
     dss.Solution.BuildYMatrix(2, True)
     names = tuple(name.lower() for name in dss.Circuit.YNodeOrder())
     parts = [
@@ -69,15 +70,16 @@ def _is_shunt(dss: Any) -> bool:
     return len(set(buses)) == 1 or far_end == {0} or star_point
 
 
-def _is_switchable(dss: Any, warnings: list[str]) -> bool:
+def _is_switchable(dss: Any, warnings: Warnings) -> bool:
     """Return whether a count of closed steps can describe the state of the active bank."""
     states, element = numbers(dss, "states"), dss.CktElement
     opened = {element.IsOpen(1, phase + 1) for phase in range(element.NumPhases())}
     if len(opened) == 1 and states == sorted(states, reverse=True):
         return True
-    warnings.append(
-        f"{element.Name().lower()} has a phase open or its steps closed out of order, so it stays "
-        "as it is."
+    warnings.name(
+        Gravity.DEPARTS,
+        "A bank with a phase open, or its steps closed out of order, stays as it is: {}.",
+        [element.Name().lower()],
     )
     return False
 

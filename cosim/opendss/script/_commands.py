@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from cosim.core._errors import InputError, suggestion
+from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.script import _allowed as allowed
 from cosim.opendss.script._data import DataFiles, parse_point, read_coordinates
 from cosim.opendss.script._edits import Editor
@@ -26,7 +27,7 @@ class Vetter:
     def __init__(self, finder: Finder) -> None:
         self.commands: list[Command] = []
         self.coordinates: dict[str, tuple[float, float]] = {}
-        self.notes: list[str] = []
+        self.notes = Warnings()
         self.data = DataFiles(finder)
         self._finder = finder
         self._editor = Editor(self.data)
@@ -46,8 +47,8 @@ class Vetter:
             raise at.source.error(str(error)) from None
         self.commands += (_command(text, at) for text in lines)
         if ignored and (lines or not words):
-            rest = shorten(ignored.strip())
-            self._note(f"OpenDSS stops reading at an empty value, so it ignores {rest}.", at)
+            text = "OpenDSS stops reading at an empty value, so it ignores {}."
+            at.source.warn(self.notes, Gravity.SUSPECT, text, shorten(ignored.strip()))
 
     def _translate(self, words: Sequence[Word], at: Statement) -> list[str]:
         verb, arguments = at.verb, words[1:]
@@ -99,7 +100,7 @@ class Vetter:
         elif verb in allowed.TIME_STEPS:
             self._note_study(at)
         elif verb in allowed.NOTED_COMMANDS:
-            self._note(allowed.NOTED_COMMANDS[verb], at)
+            at.source.warn(self.notes, Gravity.DEPARTS, allowed.NOTED_COMMANDS[verb])
         elif verb in allowed.ACTOR_COMMANDS:
             raise InputError(_ACTORS)
         elif verb in allowed.ELEMENT_COMMANDS:
@@ -153,9 +154,9 @@ class Vetter:
     def _clear(self, at: Statement) -> None:
         """Forget all that came before, except the default frequency, which outlives Clear."""
         if self._has_circuit:
-            self.notes.clear()
+            self.notes = Warnings()
             self._study_noted = False
-            self._note("The circuit built so far is cleared here; only the last one is used.", at)
+            self._note(at, "The circuit built so far is cleared here; only the last one is used.")
         self.commands = list(self._frequency)
         self._editor = Editor(self.data)
         self._has_circuit = self.daily_mode = False
@@ -168,17 +169,14 @@ class Vetter:
             path = self._finder.file(arguments[0].value, at.folder, at.source)
             points, bad_lines = read_coordinates(path)
         except InputError as error:
-            self._note(f"Bus coordinates were not read. {error}", at)
+            self._note(at, "Bus coordinates were not read. {}", error)
             return
         if at.verb == "latlongcoords":
             points = {bus: (east, north) for bus, (north, east) in points.items()}
         self.coordinates.update(points)
         if bad_lines:
-            self._note(
-                f"Lines of {path.name} that are not a bus and two coordinates were skipped: "
-                f"{len(bad_lines)}, from line {bad_lines[0]}.",
-                at,
-            )
+            text = "Skipped lines of {} that are not a bus and two coordinates: {}, from line {}."
+            self._note(at, text, path.name, len(bad_lines), bad_lines[0])
 
     def _set_bus_xy(self, arguments: Sequence[Word], at: Statement) -> None:
         given = {name: word.value for name, word in _SET_BUS_XY.match(arguments)}
@@ -186,15 +184,15 @@ class Vetter:
         if point and "bus" in given:
             self.coordinates[given["bus"].lower()] = point
         else:
-            self._note("SetBusXY was skipped: it needs a bus and two numbers.", at)
+            self._note(at, "SetBusXY was skipped: it needs a bus and two numbers.")
 
     def _note_study(self, at: Statement) -> None:
         if not self._study_noted:
             self._study_noted = True
-            self._note("The file's own time-series, fault and other studies were skipped.", at)
+            self._note(at, "The file's own time-series, fault and other studies were skipped.")
 
-    def _note(self, message: str, at: Statement) -> None:
-        self.notes.append(at.source.locate(message))
+    def _note(self, at: Statement, text: str, *values: object) -> None:
+        at.source.warn(self.notes, Gravity.MINOR, text, *values)
 
 
 def _command(text: str, at: Statement) -> Command:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from cosim.core._errors import InputError
 from cosim.core._text import read_bytes
+from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.script._includes import Statement
 from cosim.opendss.script._paths import Finder
 from cosim.opendss.script._syntax import Word, code_lines, fold_accents, plain_text, quote, split
@@ -25,7 +26,7 @@ class DataFiles:
 
     def __init__(self, finder: Finder) -> None:
         self.contents: dict[str, bytes] = {}
-        self.notes: list[str] = []
+        self.notes = Warnings()
         self._finder = finder
         self._names: dict[tuple[Path, bool], str] = {}
 
@@ -64,8 +65,8 @@ class DataFiles:
         if ";" in text and all(";" in line for line in text.split("\n") if line.strip()):
             # The engine would silently split such rows at their decimal commas.
             text = text.replace(",", ".").replace(";", ",")
-            message = f"{name} is read with semicolons between columns and decimal commas."
-            self.notes.append(at.source.locate(message))
+            message = "{} is read with semicolons between columns and decimal commas."
+            at.source.warn(self.notes, Gravity.DEPARTS, message, name)
         # The engine misses a last line of one character unless a line end follows it.
         return (text + "\n").encode()
 
@@ -73,8 +74,8 @@ class DataFiles:
         data = self.contents[copy]
         if gap := re.search(_ROW_WITHOUT_VALUE % (column - 1), data):
             line = data.count(b"\n", 0, gap.start()) + 1
-            message = f"Line {line} of {name} has nothing in column {column}; OpenDSS reads 0."
-            self.notes.append(at.source.locate(message))
+            message = "Line {} of {} has nothing in column {}; OpenDSS reads 0."
+            at.source.warn(self.notes, Gravity.SUSPECT, message, line, name, column)
 
 
 def read_coordinates(path: Path) -> tuple[dict[str, tuple[float, float]], list[int]]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from cosim.core._errors import InputError
 from cosim.core._limits import MAX_COMMANDS, MAX_INCLUDE_DEPTH
 from cosim.core._text import read_bytes
+from cosim.opendss._warnings import Gravity
 from cosim.opendss.script._paths import Finder
 from cosim.opendss.script._syntax import (
     Command,
@@ -133,8 +134,8 @@ class _Reader:
             except InputError as error:
                 raise source.error(str(error)) from None
             if found is None:
-                message = f"There is no folder {word.value}; files are still read from {folder}."
-                self._finder.notes.append(source.locate(message))
+                text = "There is no folder {}; files are still read from {}."
+                source.warn(self._finder.notes, Gravity.MINOR, text, word.value, folder)
             folder = found or folder
         return folder
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from cosim.core._errors import InputError, suggestion
 from cosim.core._text import decode
+from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.script._syntax import Command
 
 _ABSOLUTE = re.compile(r"[A-Za-z]:|/")
@@ -17,7 +18,7 @@ class Finder:
     """Looks names up without regard to letter case, separator or the spelling of accents."""
 
     def __init__(self, master: Path) -> None:
-        self.notes: list[str] = []
+        self.notes = Warnings()
         self._home = master.parent
         self._listings: dict[Path, dict[str, list[str]]] = {}
 
@@ -51,7 +52,8 @@ class Finder:
             return found
         for base, tail in _relocations(parts, (folder, at.file.parent, self._home), want_folder):
             if found := self._walk(base, tail, exists):
-                self.notes.append(at.locate(f"{name} is not on this computer; {found} is used."))
+                text = "{} is not on this computer; {} is used."
+                at.warn(self.notes, Gravity.DEPARTS, text, name, found)
                 return found
         return None
 

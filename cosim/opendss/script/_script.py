@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from cosim.opendss._warnings import Notice
 from cosim.opendss.script._commands import Vetter
 from cosim.opendss.script._data import DATA_NAME
 from cosim.opendss.script._includes import expand
@@ -18,8 +19,6 @@ from cosim.opendss.script._paths import Finder
 from cosim.opendss.script._syntax import Command
 
 __all__ = ["Command", "Script", "read_script"]
-
-_MAX_NOTES = 10
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Script:
     """x and y, or longitude and latitude, by lower-case bus name."""
     daily_mode: bool
     """Whether the last study that the file asks for follows the daily shapes."""
-    notes: tuple[str, ...]
+    notes: tuple[Notice, ...]
     """Warnings for the user."""
     sha256: str
     """Of all that decides the circuit: not of comments, reports or the folder's place."""
@@ -80,13 +79,6 @@ def read_script(path: Path) -> Script:
         data_files={name: data for name, data in vetter.data.contents.items() if name in used},
         coordinates=vetter.coordinates,
         daily_mode=vetter.daily_mode,
-        notes=_abridge(finder.notes) + _abridge(vetter.notes) + _abridge(vetter.data.notes),
+        notes=finder.notes.ranked() + vetter.notes.ranked() + vetter.data.notes.ranked(),
         sha256=hashlib.sha256((text + "\ndaily" * vetter.daily_mode).encode()).hexdigest(),
     )
-
-
-def _abridge(notes: Sequence[str]) -> tuple[str, ...]:
-    unique = tuple(dict.fromkeys(notes))
-    if len(unique) <= _MAX_NOTES:
-        return unique
-    return (*unique[:_MAX_NOTES], f"{len(unique) - _MAX_NOTES} more such notes are left out.")

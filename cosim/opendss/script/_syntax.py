@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from cosim.core._errors import InputError
 from cosim.core._text import decode
+from cosim.opendss._warnings import Gravity, Warnings
 
 Variables = Mapping[str, str]
 
@@ -37,6 +38,10 @@ class Command:
     def locate(self, message: str) -> str:
         """Return `message` headed by the file and the line."""
         return f"{self.file}, line {self.line}: {message}"
+
+    def warn(self, warnings: Warnings, gravity: Gravity, text: str, *values: object) -> None:
+        """Warn of this line. `values` fill in `text`, and lines with one `text` are grouped."""
+        warnings.add(gravity, self.locate(text.format(*values)), kind=text)
 
     def error(self, message: str) -> InputError:
         """Return an error about this line."""

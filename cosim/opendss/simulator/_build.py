@@ -9,8 +9,9 @@ from dss import DSSException
 from cosim.core._arrays import Floats, Ints
 from cosim.core._errors import InputError, suggestion
 from cosim.core._scenario import Scenario
-from cosim.opendss._elements import buses_of, each, listing, quoted, text
+from cosim.opendss._elements import buses_of, each, quoted, text
 from cosim.opendss._engine import Engine
+from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._additions import addition_commands
 from cosim.opendss.circuit._buses import ROOT3, Bus, survey_buses
 from cosim.opendss.circuit._describe import Switchgear, describe
@@ -69,7 +70,7 @@ def _without_inverter_controls(script: Script) -> Script:
 
 
 def _build(engine: Engine, script: Script, scenario: Scenario) -> Simulator:
-    dss, warnings = engine.dss, [*script.notes, *engine.notes]
+    dss, warnings = engine.dss, Warnings([*script.notes, *engine.notes])
     controls_on = _take_over(dss, warnings)
     changers = find_tap_changers(dss)
     own_plants = {name for _, name in each(dss, "pvsystem")}
@@ -95,7 +96,7 @@ def _build(engine: Engine, script: Script, scenario: Scenario) -> Simulator:
     # The engine numbers the nodes anew, and the network that was read must still fit them.
     if tuple(name.lower() for name in dss.Circuit.YNodeOrder()) != network.node_names:
         raise InputError(f"OpenDSS renumbered the nodes of {script.path} when devices were added.")
-    _solve_nameplate(dss, "off", [])
+    _solve_nameplate(dss, "off", Warnings())
 
     controlled, others = _split_banks(dss, find_banks(dss, network), scenario, buses)
     steps = np.array([own_steps.get(b, b.steps) for b in controlled + others], dtype=np.int64)
@@ -116,7 +117,7 @@ def _build(engine: Engine, script: Script, scenario: Scenario) -> Simulator:
     )
 
 
-def _take_over(dss: Any, warnings: list[str]) -> bool:
+def _take_over(dss: Any, warnings: Warnings) -> bool:
     """Put the engine in snapshot mode, and return whether the file leaves its controls on."""
     solution = dss.Solution
     controls_on = int(solution.ControlMode()) != -1
@@ -126,7 +127,9 @@ def _take_over(dss: Any, warnings: list[str]) -> bool:
         ("year", solution.Year(), 0),
     ):
         if value != default:
-            warnings.append(f"The file leaves {option}={value:g}. Runs use {option}={default}.")
+            warnings.add(
+                Gravity.DEPARTS, f"The file leaves {option}={value:g}. Runs use {option}={default}."
+            )
     dss.Text.Command(SOLVER_SETTINGS)
     solution.MaxControlIterations(max(solution.MaxControlIterations(), 100))
     idled = [
@@ -136,20 +139,21 @@ def _take_over(dss: Any, warnings: list[str]) -> bool:
     ]
     for control in idled:
         enable(dss, control, False)
-    if idled:
-        warnings.append(f"These controls do not act during a run: {listing(idled)}.")
+    warnings.name(Gravity.DEPARTS, "These controls do not act during a run: {}.", idled)
     shaped = [
         f"{kind}.{name}"
         for kind in ("vsource", "isource")
         for _, name in each(dss, kind)
         if text(dss, "daily") or text(dss, "yearly")
     ]
-    if shaped:
-        warnings.append(
-            f"These sources are held, and do not follow their shapes: {listing(shaped)}."
-        )
+    warnings.name(
+        Gravity.DEPARTS, "These sources are held, and do not follow their shapes: {}.", shaped
+    )
     if int(dss.Settings.CktModel()):
-        warnings.append("This is a positive-sequence circuit, so every power is that of one phase.")
+        warnings.add(
+            Gravity.MINOR,
+            "This is a positive-sequence circuit, so every power is that of one phase.",
+        )
     return controls_on
 
 
@@ -169,7 +173,7 @@ def _run(dss: Any, commands: list[str]) -> None:
     dss.Solution.BuildYMatrix(2, True)
 
 
-def _solve_nameplate(dss: Any, control_mode: str, warnings: list[str]) -> None:
+def _solve_nameplate(dss: Any, control_mode: str, warnings: Warnings) -> None:
     dss.Text.Command(f"set controlmode={control_mode}")
     dss.YMatrix.SolutionInitialized(False)
     try:
@@ -177,10 +181,10 @@ def _solve_nameplate(dss: Any, control_mode: str, warnings: list[str]) -> None:
     except DSSException as error:
         if error.args[0] != CONTROL_LIMIT_ERROR:
             raise
-        warnings.append("The feeder's controls do not settle at nameplate load.")
+        warnings.add(Gravity.UNSOLVED, "The feeder's controls do not settle at nameplate load.")
     dss.Text.Command("set controlmode=off")
     if control_mode == "off" and not dss.Solution.Converged():
-        warnings.append("The power flow does not converge at nameplate load.")
+        warnings.add(Gravity.UNSOLVED, "The power flow does not converge at nameplate load.")
 
 
 def _starting_taps(scenario: Scenario, settled: Floats) -> Floats:
@@ -224,7 +228,7 @@ def _parse_state(state: str, banks: list[BankSwitch]) -> Ints:
 
 
 def _choose_controls(
-    dss: Any, scenario: Scenario, gear: Switchgear, controls_on: bool, warnings: list[str]
+    dss: Any, scenario: Scenario, gear: Switchgear, controls_on: bool, warnings: Warnings
 ) -> list[int]:
     """Disable the controls that must not act, and return which banks still switch themselves."""
     native = scenario.capacitors == "native"
@@ -239,8 +243,12 @@ def _choose_controls(
         if control not in keep:
             enable(dss, control, False)
     if not controls_on and (gear.changers or any(bank.controls for bank in gear.banks)):
-        warnings.append("The file sets controlmode=off, so its own controls do not act.")
+        warnings.add(
+            Gravity.MINOR, "The file sets controlmode=off, so its own controls do not act."
+        )
     idle = [bank.name for bank in gear.banks[: gear.controlled] if not bank.controls]
-    if native and idle:
-        warnings.append(f"These banks have no CapControl, and stay as they are: {listing(idle)}.")
+    if native:
+        warnings.name(
+            Gravity.MINOR, "These banks have no CapControl, and stay as they are: {}.", idle
+        )
     return self_switching
