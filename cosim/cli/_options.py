@@ -57,7 +57,14 @@ _SUBJECTS = {
         "placement-seed": ("N", "Seeds the added plants alone, to keep them while --seed changes."),
         "load-power-factor": ("PF", "Give every load this power factor, keeping its kW."),
     },
-    "What the controllers know": {},
+    "What the controllers know": {
+        "delay-slots": ("N", "The age of the load and sun that they are told (0)."),
+        "load-error": ("X", "Relative standard deviation of each load's estimate (0)."),
+        "impedance-error": ("X", "The same of each line's impedance and each bank's size (0)."),
+        "sensors": ("SHARE|LIST", "Where voltage is read: a share of the nodes (1), or buses."),
+        "voltage-noise-pu": ("V", "Standard deviation of a voltage reading (0)."),
+        "message-loss": ("P", "The chance that an inverter's setpoint is lost (0)."),
+    },
     "Time and chance": {
         "slots": (
             "N",
@@ -66,7 +73,7 @@ _SUBJECTS = {
         "slot-minutes": ("M", "The length of a slot (1)."),
         "interval-slots": ("N", "Slots between capacitor decisions (5)."),
         "start-slot": ("N", "Skip this many slots of the profiles (0)."),
-        "seed": ("N", "Seeds the synthetic profiles, the added plants and the policy (0)."),
+        "seed": ("N", "Seeds the synthetic profiles, added plants, errors and policy (0)."),
     },
     "Load data": {
         **_profile_options("load", "load"),

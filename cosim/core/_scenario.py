@@ -1,5 +1,7 @@
 """What to run, validated. A key here is a scenario file's key and a keyword of `cosim.run`."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -15,8 +17,22 @@ def _split_commas(value: Any) -> Any:
     return [value] if isinstance(value, int) else value
 
 
+def _share_or_buses(value: Any) -> Any:
+    """Read a lone number from 0 to 1 as a share, and all else as buses: "1," is bus 1."""
+    if isinstance(value, str | int | float):
+        with suppress(ValueError):
+            if 0 <= float(value) <= 1:
+                return float(value)
+        value = str(value).split(",")
+    names = [str(name).strip() for name in value] if isinstance(value, Iterable) else []
+    if not any(names):
+        raise ValueError("it should be a share from 0 to 1, or a list of buses")
+    return tuple(filter(None, names))
+
+
 _Names = Annotated[tuple[str, ...], BeforeValidator(_split_commas)]
 _Positive = Annotated[float, Field(gt=0)]
+_Share = Annotated[float, Field(ge=0, le=1)]
 _Count = Annotated[int, Field(ge=1, le=1_000_000)]
 _Units = Annotated[int, Field(ge=1, le=4096)]
 _Seed = Annotated[int, Field(ge=0, lt=2**63)]
@@ -152,8 +168,21 @@ class Scenario(_Settings):
     agent: Path | None = None
     freeze_agent: bool = False
 
+    delay_slots: Annotated[int, Field(ge=0, le=10_000)] = 0
+    load_error: _Share = 0.0
+    impedance_error: _Share = 0.0
+    sensors: Annotated[float | tuple[str, ...], BeforeValidator(_share_or_buses)] = 1.0
+    voltage_noise_pu: Annotated[float, Field(ge=0, le=0.1)] = 0.0
+    message_loss: _Share = 0.0
+
     plants: tuple[Plant, ...] = ()
     banks: tuple[Bank, ...] = ()
     voltvar: VoltVarSettings = VoltVarSettings()
     dqn: DqnSettings = DqnSettings()
     dqn_paper: DqnPaperSettings = DqnPaperSettings()
+
+
+def knows_exactly(scenario: Scenario) -> bool:
+    """Return whether controllers are told the truth, and every setpoint arrives."""
+    errors = (scenario.load_error, scenario.impedance_error, scenario.voltage_noise_pu)
+    return scenario.sensors == 1 and not any((scenario.delay_slots, scenario.message_loss, *errors))

@@ -36,6 +36,8 @@ class AcModel:
         bases = np.where(circuit.live, circuit.node_base_volts, circuit.node_base_volts.max())
         self._scale = np.repeat(bases, 2)
         self._last: Complexes | None = None
+        self.offset: Floats | None = None
+        """What readings show that the model leaves out of each monitored squared voltage."""
 
     def forget(self) -> None:
         self._last = None
@@ -56,7 +58,11 @@ class AcModel:
         return self._last
 
     def v_squared(self, slot: Conditions, q_kvar: Floats) -> Floats:
-        return np.abs(self.grid.monitored(self.volts(slot, q_kvar))) ** 2
+        return self._squared(self.volts(slot, q_kvar))
+
+    def _squared(self, volts: Complexes) -> Floats:
+        v_squared = np.abs(self.grid.monitored(volts)) ** 2
+        return v_squared if self.offset is None else np.maximum(v_squared + self.offset, 0)
 
     def prediction(self, slot: Conditions, q_kvar: Floats) -> Floats:
         """Return the per-unit voltages to expect of the simulator.
@@ -75,7 +81,7 @@ class AcModel:
         def step(volts: Complexes) -> Complexes:
             return solve(source + injected(volts) + y_devices @ volts)
 
-        return np.abs(grid.monitored(self._iterate(step, solve(source), follow=True)))
+        return np.sqrt(self._squared(self._iterate(step, solve(source), follow=True)))
 
     def _iterate(
         self, step: Callable[[Complexes], Complexes], start: Complexes, follow: bool = False

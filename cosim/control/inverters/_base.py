@@ -24,6 +24,8 @@ class Controller(Resumable):
     """Whether it acts on its own terminals' true voltage, whatever the sensors say."""
     follows_voltage = False
     """Whether to ask it again when the feeder's own controls move within a slot."""
+    doubt_pu: float | Floats = 0.0
+    """How far it thinks that its voltages may be off, at all nodes or at each."""
     ac_tolerance_pu = 5e-5
     """The last pass's move. The error that it leaves is about a tenth of that."""
 
