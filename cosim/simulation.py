@@ -62,9 +62,12 @@ class Simulation:
         sent = decision.action
         action = switching | (sent if controller.is_local else self.sensors.deliver(sent, slot))
         truth = self.simulator.step(slot, action, self.ledger.left(slot.hour))
-        assert action.q_kvar is not None
         if truth is None:
-            return Record(slot, "not_converged", action.q_kvar)
+            q_kvar = 0 * slot.pv_kw if action.q_kvar is None else action.q_kvar
+            return Record(slot, "not_converged", q_kvar, action.curtailed_kw)
+        if truth.own_action is not NO_ACTION:
+            action, sent = action | truth.own_action, sent | truth.own_action
+        assert action.q_kvar is not None
         v_model_pu = decision.v_pu
         if truth.slot is not slot:
             # The feeder's own controls moved, so the model is judged at where they ended.

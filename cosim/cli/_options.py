@@ -7,7 +7,7 @@ import click
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
-_INVERTERS = "lindistflow (default), corrected, socp, socp-relaxed, voltvar or off"
+_INVERTERS = "lindistflow (default), corrected, socp, socp-relaxed, voltvar, native or off"
 _CAPACITORS = (
     "dqn (default), dqn-paper, greedy, fixed, random, realtime, native, or the two that see the "
     "future: best-fixed and oracle"

@@ -128,6 +128,16 @@ class Truth:
     losses_kw: float
     source_kw: float
     source_kvar: float
+    volts: Complexes
+    """Each node's voltage to ground, in `Circuit`'s order."""
+    generator_kw: float
+    """Into the grid, with the devices that have no model, such as an induction machine."""
+    storage_kw: float
+    """Into the grid: negative while it charges."""
+    shunt_losses_kw: float
+    """In banks, shunt reactors and faults, which OpenDSS leaves out of `losses_kw`."""
+    own_action: Action = NO_ACTION
+    """The kvar that the plants chose, and the kW that they shed, where that was left to them."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,7 +56,14 @@ class Batch:
             [ac and (ac.load_kw, ac.losses_kw, ac.source_kw, ac.source_kvar) for ac in measured],
             4,
         ).T
-        self.expected_p_kw = np.array([slot.pv_kw for slot in slots])
+        self.generator_kw, self.storage_kw, self.shunt_losses_kw = stack(
+            [ac and (ac.generator_kw, ac.storage_kw, ac.shunt_losses_kw) for ac in measured], 3
+        ).T
+        none = np.zeros(inverters)
+        self.curtailed_kw = np.array(
+            [none if result.curtailed_kw is None else result.curtailed_kw for result in results]
+        )
+        self.expected_p_kw = np.array([slot.pv_kw for slot in slots]) - self.curtailed_kw
         self.requested_load_kw = np.array([slot.load_kw for slot in slots]).sum(axis=1)
 
 

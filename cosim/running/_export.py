@@ -5,7 +5,10 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from cosim.core._errors import InputError
+from cosim.core._step import Action
 from cosim.models._schedule import Schedule
 from cosim.opendss.simulator._build import build_simulator
 from cosim.opendss.simulator._export import slot_commands
@@ -49,9 +52,11 @@ def export_dss(
         conditions = replace(conditions, band_opened=opened)
         inverters = result.inverters[result.inverters["slot"] == slot]
         q_kvar, p_kw = (inverters[n].to_numpy(dtype=float) for n in ("q_setpoint_kvar", "p_kw"))
+        # A folder of format 1 has no such column, and nothing in it was curtailed.
+        action = Action(q_kvar, np.asarray(inverters.get("curtailed_kw", 0 * q_kvar), dtype=float))
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            simulator.script.write(path, slot_commands(simulator, conditions, q_kvar, p_kw))
+            simulator.script.write(path, slot_commands(simulator, conditions, action, p_kw))
         except OSError as error:
             raise InputError(f"{path} cannot be written: {error.strerror}.") from None
     return path

@@ -19,7 +19,7 @@ from cosim.running._inspection import load_feeder
 # Each key with its comment, and the example that is shown, commented out, where it is not set.
 _KEYS: dict[str, tuple[str, Any]] = {
     "feeder": ("A DSS file or a built-in name. Paths are relative to this file.", None),
-    "inverters": ("lindistflow, corrected, socp, socp-relaxed, voltvar or off.", None),
+    "inverters": ("lindistflow, corrected, socp, socp-relaxed, voltvar, native or off.", None),
     "capacitors": (
         "dqn, dqn-paper, greedy, fixed, random, realtime, native, best-fixed or oracle.",
         None,

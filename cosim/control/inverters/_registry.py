@@ -13,6 +13,7 @@ CONTROLLERS = {
     "socp": "_socp:Socp",
     "socp-relaxed": "_socp_relaxed:SocpRelaxed",
     "voltvar": "_voltvar:VoltVar",
+    "native": "_native:NativeInverters",
     "off": "_off:Off",
 }
 

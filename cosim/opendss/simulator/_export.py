@@ -2,13 +2,14 @@
 
 from cosim.core._arrays import Floats
 from cosim.core._circuit import OPEN_BAND_PU
-from cosim.core._step import Conditions
+from cosim.core._step import Action, Conditions
 from cosim.opendss._elements import quoted
+from cosim.opendss.simulator._plants import output_caps
 from cosim.opendss.simulator._simulator import SOLVER_SETTINGS, Simulator
 
 
 def slot_commands(
-    simulator: Simulator, slot: Conditions, q_kvar: Floats, p_kw: Floats
+    simulator: Simulator, slot: Conditions, action: Action, p_kw: Floats
 ) -> list[str]:
     """Return what follows the feeder's own script. `p_kw` is what the plants delivered."""
     circuit, feeder = simulator.circuit, simulator.circuit.feeder
@@ -27,11 +28,16 @@ def slot_commands(
         if shape is not None:
             power = f"kw={slot.generator_kw[i]:.12g} kvar={slot.generator_kvar[i]:.12g}"
             lines.append(f"{edit('generator', feeder.generators.names[i])} {power}")
-    rules = circuit.inverter_rules
+    rules, q_kvar, shed_kw = circuit.inverter_rules, action.q_kvar, action.curtailed_kw
+    assert q_kvar is not None
+    assert shed_kw is not None
+    caps = output_caps(circuit, slot, shed_kw)
     for i, name in enumerate(feeder.inverters.names):
         line = (
             f"{edit('pvsystem', name)} irradiance={slot.irradiance[i]:.12g} kvar={q_kvar[i]:.12g}"
         )
+        if shed_kw[i] > 0:
+            line += f" %pmpp={caps[i]:.12g}"
         if rules.cut_in_kw[i] != rules.cut_out_kw[i]:
             # Between its thresholds an inverter is as it was before, which a script cannot say.
             threshold = 0 if p_kw[i] > 0 else 1000

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dss import DSSException
 
-from cosim.core._arrays import Bools, Floats, Ints
+from cosim.core._arrays import Bools, Ints
 from cosim.core._circuit import Circuit
 from cosim.core._step import Action, Conditions, Truth
 from cosim.opendss._engine import Engine
@@ -84,7 +84,7 @@ class Simulator:
         rules = self.circuit.inverter_rules
         if (rules.cut_in_kw != rules.cut_out_kw).any():
             # Between its two thresholds an inverter stays as it was, so put it back as it was.
-            self._wiring.write_inverters(self._lit * 10.0, np.zeros(len(self._lit)))
+            self._wiring.plants.shine(self._lit * 10.0)
             dss.Solution.BuildYMatrix(2, False)
         if self._has_controls:
             dss.Text.Command("set controlmode=static")
@@ -109,19 +109,18 @@ class Simulator:
             moved = np.flatnonzero(action.taps != self.taps)
             write_taps(self._dss, [self.gear.changers[i] for i in moved], action.taps[moved])
             self.taps = action.taps
-        q_kvar, before = action.q_kvar, self.state()
-        assert q_kvar is not None
+        before = self.state()
         if self._self_switching:
             self._dss.Solution.DblHour(slot.hour)
             self._hold({i for i, left in enumerate(operations_left) if left <= 0})
-        outcome = self._attempt(slot, q_kvar, before["steps"], operations_left)
+        outcome = self._attempt(slot, action, before["steps"], operations_left)
         if outcome != "ok":
-            outcome = self._retry(slot, q_kvar, before, operations_left)
+            outcome = self._retry(slot, action, before, operations_left)
         if outcome == "not_converged" and len(self.circuit.edge_loads):
             slot = replace(slot, band_opened=True)
             self._wiring.open_band(True)
-            outcome = self._retry(slot, q_kvar, before, operations_left)
-        truth = None if outcome == "not_converged" else self._measure(slot, before, outcome)
+            outcome = self._retry(slot, action, before, operations_left)
+        truth = None if outcome == "not_converged" else self._measure(slot, action, before, outcome)
         if slot.band_opened:
             self._wiring.open_band(False)
         if truth is None:
@@ -129,34 +128,33 @@ class Simulator:
         return truth
 
     def _retry(
-        self, slot: Conditions, q_kvar: Floats, before: dict[str, Any], operations_left: Ints
+        self, slot: Conditions, action: Action, before: dict[str, Any], operations_left: Ints
     ) -> str:
         """Solve from a clean start and, if the feeder's controls hunt, with them held."""
         self._dss.Solution.Convergence(_RETRY_TOLERANCE)
         self.restore(before)
-        outcome = self._attempt(slot, q_kvar, before["steps"], operations_left)
+        outcome = self._attempt(slot, action, before["steps"], operations_left)
         if outcome == "hunting":
             self.restore(before)
-            outcome = "controls_unsettled" if self._solve_held(slot, q_kvar) else "not_converged"
+            outcome = "controls_unsettled" if self._solve_held(slot, action) else "not_converged"
         self._dss.Solution.Convergence(TOLERANCE)
         return outcome
 
     def _attempt(
-        self, slot: Conditions, q_kvar: Floats, before: Ints, operations_left: Ints
+        self, slot: Conditions, action: Action, before: Ints, operations_left: Ints
     ) -> str:
         """Solve with the feeder's own controls acting, and follow what they did."""
-        outcome = self._solve(slot, q_kvar)
+        outcome = self._solve(slot, action)
         if outcome == "ok" and self._has_controls:
             moved = self._follow_controls()
             again = self._undo_excess(before, operations_left) or (moved and self._always_cold)
-            if again and not self._solve_held(slot, q_kvar):
+            if again and not self._solve_held(slot, action):
                 return "not_converged"
         return outcome
 
-    def _solve(self, slot: Conditions, q_kvar: Floats) -> str:
+    def _solve(self, slot: Conditions, action: Action) -> str:
         dss = self._dss
-        self._wiring.write_loads(slot)
-        self._wiring.write_inverters(slot.irradiance, q_kvar)
+        self._wiring.write(slot, action)
         try:
             if self._cold or self._always_cold:
                 dss.Solution.BuildYMatrix(2, False)
@@ -167,9 +165,9 @@ class Simulator:
             return "hunting" if error.args[0] == CONTROL_LIMIT_ERROR else "not_converged"
         return "ok" if dss.Solution.Converged() else "not_converged"
 
-    def _solve_held(self, slot: Conditions, q_kvar: Floats) -> bool:
+    def _solve_held(self, slot: Conditions, action: Action) -> bool:
         self._dss.Text.Command("set controlmode=off")
-        outcome = self._solve(slot, q_kvar)
+        outcome = self._solve(slot, action)
         self._dss.Text.Command("set controlmode=static")
         return outcome == "ok"
 
@@ -204,11 +202,13 @@ class Simulator:
         )
         return self.steps is not reached
 
-    def _measure(self, slot: Conditions, before: dict[str, Any], status: str) -> Truth:
+    def _measure(
+        self, slot: Conditions, action: Action, before: dict[str, Any], status: str
+    ) -> Truth:
         if self.steps is not before["steps"] or self.taps is not before["taps"]:
             banks, others = np.split(self.steps, [self.gear.controlled])
             slot = replace(slot, bank_steps=banks, other_bank_steps=others, taps=self.taps)
         status = "load_band_opened" if slot.band_opened else status
-        truth = self._wiring.read(slot, status)
+        truth = self._wiring.read(slot, action, status)
         self._lit = truth.pv_kva.real > 1e-6
         return truth

@@ -1,0 +1,65 @@
+"""Driving the PV plants: their sun, their reactive power and their curtailment."""
+
+from typing import Any
+
+import numpy as np
+
+from cosim.core._arrays import Complexes, Floats
+from cosim.core._circuit import Circuit
+from cosim.core._step import NO_ACTION, Action, Conditions
+from cosim.opendss.simulator._batches import ElementBatch
+
+_ROUND_OFF_KW = 1e-9
+
+
+def output_caps(circuit: Circuit, slot: Conditions, curtailed_kw: Floats) -> Floats:
+    """Return the `%Pmpp` at which each plant sheds just that much.
+
+    Lowering its irradiance instead would move it along its efficiency curve, or past its cut-out.
+    """
+    rated_kw = np.maximum(circuit.feeder.inverters.rated_kw, 1e-9)
+    return np.asarray(100 * np.maximum(slot.pv_kw - curtailed_kw, 0) / rated_kw)
+
+
+class PlantDriver:
+    def __init__(self, dss: Any, circuit: Circuit, indices: list[int]) -> None:
+        self._lib, self._circuit, self._indices = dss.dss_lib, circuit, indices
+        self._batch = ElementBatch(dss, "pvsystem", indices)
+        self._caps = self._own_caps = self._batch.read("%pmpp")
+
+    def write(self, slot: Conditions, action: Action) -> None:
+        self.shine(slot.irradiance, action.q_kvar)
+        caps, shed = self._own_caps, action.curtailed_kw
+        if shed is not None and shed.any():
+            caps = np.where(shed > 0, output_caps(self._circuit, slot, shed), caps)
+        if caps is not self._caps:
+            # The matrix need not follow: the solver makes up the difference with currents.
+            changed = self._lib.YMatrix_Get_SystemYChanged()
+            self._batch.write("%pmpp", caps)
+            self._lib.YMatrix_Set_SystemYChanged(changed)
+            self._caps = caps
+
+    def shine(self, irradiance: Floats, q_kvar: Floats | None = None) -> None:
+        """With no `q_kvar`, each plant keeps its own power factor, kvar or control."""
+        lib = self._lib
+        kvars = [None] * len(irradiance) if q_kvar is None else q_kvar.tolist()
+        for index, sun, kvar in zip(self._indices, irradiance.tolist(), kvars, strict=True):
+            lib.PVSystems_Set_idx(index)
+            lib.PVSystems_Set_Irradiance(sun)
+            if kvar is not None:
+                lib.PVSystems_Set_kvar(kvar)
+
+    def delivered_kva(self) -> Complexes:
+        return -self._batch.drawn_kva()
+
+    def own_action(self, slot: Conditions, action: Action) -> Action:
+        """Return what the plants chose for themselves in the solution."""
+        if action.q_kvar is not None:
+            return NO_ACTION
+        lib, rows = self._lib, []
+        for index in self._indices:
+            lib.PVSystems_Set_idx(index)
+            rows.append((lib.PVSystems_Get_kW(), lib.PVSystems_Get_kvar()))
+        p_kw, q_kvar = np.array(rows).reshape(-1, 2).T
+        shed_kw = slot.pv_kw - p_kw
+        return Action(q_kvar, np.where(shed_kw > _ROUND_OFF_KW, shed_kw, 0.0))
