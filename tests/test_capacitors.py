@@ -224,7 +224,10 @@ def test_learning_beats_the_same_agent_frozen_and_carries_over_to_other_data(run
 
 
 def test_dqn_handles_32_banks_and_the_enumerating_policies_refuse_them(run, tmp_path):
-    master, options = many_banks(tmp_path, 32), {"slots": 300, "add_pv": 4}
+    master, options = (
+        many_banks(tmp_path, 32),
+        {"slots": 300, "add_pv": 4, "synthetic_load": "one-home"},
+    )
     rivals = [run(master, fixed_state=state * 32, **options) for state in "01"]
     rivals.append(run(master, capacitors="random", **options))
     cost = run(master, capacitors="dqn", **options).summary["cost_total"]

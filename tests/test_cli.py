@@ -75,7 +75,7 @@ def test_bad_input_gets_one_message_status_2_and_no_folder(cli, words, message):
         ("[[banks]]\nbus = 'b3'\nkvar = 5\nname = 'C1'", "already in use"),
         ("[[banks]]\nbus = 'b3'\nkvar = 5\nname = 'a kvar=9'", "banks.1.name"),
         ("[voltvar]\nv_pu = [1.0, 0.9, 1.0, 1.1]", "must rise"),
-        ("format_version = 2", "newer cosim"),
+        ("format_version = 3", "newer cosim"),
         ("slots = ", "line 2"),
     ],
 )

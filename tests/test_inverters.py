@@ -178,7 +178,9 @@ def test_the_cones_take_unbalanced_feeders_with_regulators(run, reference, measu
     "inverters", ["lindistflow", "corrected", "socp", "socp-relaxed", "voltvar", "off"]
 )
 def test_every_controller_runs_a_feeder_with_no_inverters(run, tmp_path, inverters):
-    result = run(write_feeder(tmp_path, SMALL), inverters=inverters, slots=3)
+    result = run(
+        write_feeder(tmp_path, SMALL), inverters=inverters, slots=3, synthetic_load_peak=0.4
+    )
     assert result.summary["status_counts"] == {"ok": 3}
     assert result.inverters.empty
     assert result.summary["error_max_pu"] < 0.005

@@ -227,7 +227,10 @@ def test_the_feeders_controls_do_not_override_the_controllers(run, tmp_path):
     )
     plain = write_feeder(tmp_path, SMALL, BANKS, PLANT, REGULATOR)
     meddled = write_feeder(tmp_path, SMALL, BANKS, PLANT, REGULATOR, *meddlers, name="m.dss")
-    results = [run(master, slots=5, fixed_state="11") for master in (plain, meddled)]
+    results = [
+        run(master, slots=5, fixed_state="11", synthetic_load="one-home")
+        for master in (plain, meddled)
+    ]
     assert results[1].capacitors["c2"].all()
     assert results[1].inverters["q_kvar"].tolist() == pytest.approx(
         results[1].inverters["q_setpoint_kvar"], abs=0.01

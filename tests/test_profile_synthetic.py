@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+from feeders import SMALL, plain_opendss, solve, voltages, write_feeder
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cosim.profiles._resample import MINUTE
-from cosim.profiles._synthetic import SyntheticLoad, SyntheticSun
+from cosim.profiles._synthetic import SizedLoad, SyntheticLoad, SyntheticSun
 
 SEEDS = range(20)
 
@@ -86,3 +87,39 @@ def test_the_seed_alone_decides():
     first, again, other = (SyntheticLoad(s, np.ones(3), 1.0, MINUTE).rows(0, 99) for s in (1, 1, 2))
     assert_array_equal(first, again)
     assert (first != other).all()
+
+
+@pytest.mark.parametrize("count", [1, 3, 25, 354])
+def test_a_service_varies_like_the_sum_of_its_homes(homes, count):
+    def swing(days):
+        return np.mean([(np.diff(day, axis=0) / day.mean(axis=0)).std() for day in days])
+
+    groups = min(354 // count, 30)
+    sums = [day[:, : groups * count].reshape(1440, groups, count).sum(axis=2) for day in homes]
+    # So light a load stays under its ceiling.
+    sized = [SizedLoad(s, np.full(30, 2.0 * count), 0.1, MINUTE).rows(0, 1440) for s in range(3)]
+    assert swing(sized) == pytest.approx(swing(sums), rel=0.08)
+
+
+@pytest.mark.parametrize(("peak", "ceiling"), [(0.4, 1), (1, 1.1), (2, 2.2)])
+@pytest.mark.parametrize("minutes", [1, 60])
+def test_sized_load_reaches_its_peak_with_no_service_past_the_ceiling(peak, ceiling, minutes):
+    kw = np.array([0, 0.5, 3, 3, 12, 12, 40, 150])
+    rows = SizedLoad(2, kw, peak, minutes * MINUTE).rows(0, 2 * 1440 // minutes)
+    assert_allclose((rows @ kw).reshape(2, -1).max(axis=1), peak * kw.sum())
+    assert 0 < rows.min() < rows.max() <= ceiling + 1e-12
+
+
+def test_houses_stay_near_their_voltage_at_nameplate(run, tmp_path):
+    houses = "".join(
+        f"new transformer.t{i} phases=1 windings=3 buses=[b1.{i % 3 + 1} h{i}.1.0 h{i}.0.2] "
+        "kvs=[7.2 .12 .12] kvas=[15 15 15] %rs=[1 2 2] xhl=2 xht=2 xlt=1.4\n"
+        + "".join(f"new load.h{i}{k} phases=1 bus1=h{i}.{k} kv=.12 kw=5 kvar=2\n" for k in (1, 2))
+        for i in range(6)
+    )
+    master = write_feeder(tmp_path, SMALL, houses, "batchedit load..* vminpu=0.8")
+    result, dss = run(master, slots=60, start_slot=1170), plain_opendss(master)
+    solve(dss)
+    assert result.summary["v_min_pu"] > voltages(dss, result.nodes["node"]).min() - 0.007
+    assert_allclose(result.voltages_ac["h0.1"], result.voltages_ac["h0.2"], atol=1e-6)
+    assert result.voltages_ac["h0.1"].std() > 1e-3

@@ -188,10 +188,14 @@ def test_a_comparison_opens_repeats_and_grows(unpack):
     assert dict(study.ranking[["capacitors", "cost_total"]].to_numpy()) == pytest.approx(
         dict(medians)
     )
-    assert_same_study(cosim.compare(cases.VILLAGE, out="again", **cases.STUDY), folder)
+    again = cosim.compare(cases.VILLAGE, out="again", synthetic_load="one-home", **cases.STUDY)
+    assert_same_study(again, folder)
 
     grown = cosim.compare(cases.VILLAGE, out=folder, resume=True, **cases.STUDY | {"seeds": 2})
     assert (grown.complete, len(grown.runs)) == (True, 9)
+    assert {grown.result(name).scenario.synthetic_load for name in grown.runs["run"]} == {
+        "one-home"
+    }
 
 
 def test_a_comparison_that_was_cut_off_resumes(unpack):

@@ -56,6 +56,10 @@ _SUBJECTS = {
         "pv-share": ("X", "Their total size as a share of nameplate load (0.3)."),
         "placement-seed": ("N", "Seeds the added plants alone, to keep them while --seed changes."),
         "load-power-factor": ("PF", "Give every load this power factor, keeping its kW."),
+        "cvr-factors": (
+            "P,Q",
+            "Every load's kW and kvar fall by P% and Q% for each 1% of voltage, as in 0.8,3.",
+        ),
     },
     "What the controllers know": {
         "delay-slots": ("N", "The age of the load and sun that they are told (0)."),
@@ -78,6 +82,10 @@ _SUBJECTS = {
     "Load data": {
         **_profile_options("load", "load"),
         "max-gap-minutes": ("M", "The longest gap in a load or solar profile that is filled (15)."),
+        "synthetic-load": (
+            "KIND",
+            "sized (as many homes as each service's size implies; default for a .dss) or one-home.",
+        ),
         "synthetic-load-peak": (
             "X",
             "Synthetic load's peak as a share of nameplate (1; built-in 0.4).",
@@ -102,6 +110,7 @@ FEEDER_OPTIONS = {
         "placement-seed",
         "reactive-limit",
         "load-power-factor",
+        "cvr-factors",
         "uncontrolled-banks",
         "fixed-state",
     )

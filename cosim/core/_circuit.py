@@ -82,6 +82,12 @@ class Legs:
     zipv: Floats
     """Model 8's seven coefficients, a row a leg."""
 
+    @property
+    def jumps(self) -> Bools:
+        """Where power jumps at an edge of the band that a working feeder can reach."""
+        narrow = (self.v_min_pu > OPEN_BAND_PU[0]) | (self.v_max_pu < OPEN_BAND_PU[1])
+        return np.isin(self.model, (3, 4, 6)) & narrow
+
 
 def on_curve(points: tuple[Floats, Floats], x: Floats) -> Floats:
     """Read one of OpenDSS's XY curves, which go on in a straight line past their ends."""
@@ -174,7 +180,7 @@ class Circuit:
 
         Near that edge the power flow can have several solutions, 0.01 pu apart on a weak feeder.
         """
-        return bool(np.isin(self.legs.model, (3, 4, 6)).any())
+        return bool(self.legs.jumps.any())
 
     def tap_changes(self, taps: Floats) -> list[tuple[int, Complexes]]:
         """Return, for each regulator, its element's index and what the tap adds to its matrix."""

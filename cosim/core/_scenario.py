@@ -1,6 +1,6 @@
 """What to run, validated. A key here is a scenario file's key and a keyword of `cosim.run`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
@@ -9,6 +9,22 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from cosim.core._limits import MAX_SLOTS
+
+SCENARIO_FORMAT_VERSION = 2
+
+
+def migrated(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return settings in today's format. Version 1 had no synthetic load but the one-home kind."""
+    if settings.get("format_version") != 1:
+        return dict(settings)
+    return {"synthetic_load": "one-home", **settings, "format_version": SCENARIO_FORMAT_VERSION}
+
+
+def _two_factors(value: Any) -> Any:
+    factors = _split_commas(value)
+    if not isinstance(factors, list | tuple) or len(factors) != 2:
+        raise ValueError("it takes two numbers, for kW and for kvar, as in 0.8,3")
+    return factors
 
 
 def _split_commas(value: Any) -> Any:
@@ -37,6 +53,7 @@ _Count = Annotated[int, Field(ge=1, le=1_000_000)]
 _Units = Annotated[int, Field(ge=1, le=4096)]
 _Seed = Annotated[int, Field(ge=0, lt=2**63)]
 _DeviceName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_-]*$")]
+_Exponent = Annotated[float, Field(ge=0, le=10)]
 _Values = Literal["multiplier", "kw", "shape"]
 _DateOrder = Literal["day-first", "month-first"]
 _Decimal = Literal["point", "comma"]
@@ -122,7 +139,7 @@ class DqnSettings(_Settings):
 class Scenario(_Settings):
     """Every setting of a run. `docs/scenario.md` describes each."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     feeder: str
 
     inverters: str = "lindistflow"
@@ -153,8 +170,10 @@ class Scenario(_Settings):
     pv_step_seconds: _Positive | None = None
     pv_time_zone: str | None = None
     max_gap_minutes: Annotated[float, Field(ge=0)] = 15.0
+    synthetic_load: Literal["sized", "one-home"] = "sized"
     synthetic_load_peak: _Positive = 1.0
     load_power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
+    cvr_factors: Annotated[tuple[_Exponent, _Exponent], BeforeValidator(_two_factors)] | None = None
 
     add_pv: Annotated[int, Field(ge=0, le=2000)] = 0
     pv_share: Annotated[float, Field(gt=0, le=10)] = 0.3
@@ -180,6 +199,11 @@ class Scenario(_Settings):
     voltvar: VoltVarSettings = VoltVarSettings()
     dqn: DqnSettings = DqnSettings()
     dqn_paper: DqnPaperSettings = DqnPaperSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _in_todays_format(cls, settings: Any) -> Any:
+        return migrated(settings) if isinstance(settings, Mapping) else settings
 
 
 def knows_exactly(scenario: Scenario) -> bool:

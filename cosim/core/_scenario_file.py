@@ -11,12 +11,14 @@ from pydantic import BaseModel, ValidationError
 
 from cosim.core._errors import InputError, suggestion
 from cosim.core._scenario import (
+    SCENARIO_FORMAT_VERSION,
     Bank,
     DqnPaperSettings,
     DqnSettings,
     Plant,
     Scenario,
     VoltVarSettings,
+    migrated,
 )
 from cosim.core._text import decode, read_bytes
 
@@ -92,8 +94,8 @@ def _read(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         hint = " Write a Windows path in single quotes." if "\\" in text else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
-    version = settings.get("format_version", 1)
-    if isinstance(version, int) and version > 1:
+    version = settings.setdefault("format_version", 1)
+    if isinstance(version, int) and version > SCENARIO_FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, which needs a newer cosim.")
     _validated(settings, path)
     feeder = str(settings["feeder"])
@@ -101,7 +103,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: feeder must be a DSS file or a built-in name, not {feeder}.")
     is_built_in = feeder.lower() in built_ins()
     settings["feeder"] = feeder.lower() if is_built_in else _beside(path.parent, feeder)
-    return _absolute(settings, path.parent)
+    return _absolute(migrated(settings), path.parent)
 
 
 def _over(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -146,7 +148,8 @@ def _validated(settings: Mapping[str, Any], file: Path | None) -> Scenario:
     elif problem["type"] == "missing":
         message = f"'{key}' is missing."
     else:
-        name = key if file or len(place) > 1 or key in _TABLES else f"--{key.replace('_', '-')}"
+        is_option = not file and place[0] not in _TABLES
+        name = f"--{str(place[0]).replace('_', '-')}" if is_option else key
         reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
         value = "" if isinstance(problem["input"], dict) else f" is {problem['input']!r}"
         message = f"{name}{value}: {reason}."

@@ -14,7 +14,7 @@ from cosim.core._scenario import Scenario
 from cosim.profiles._align import find_window
 from cosim.profiles._deal import deal
 from cosim.profiles._shapes import OwnShapes
-from cosim.profiles._synthetic import SyntheticLoad, SyntheticSun
+from cosim.profiles._synthetic import SizedLoad, SyntheticLoad, SyntheticSun
 from cosim.profiles._table import Table, slot_microseconds
 from cosim.profiles.files._request import counted, listed
 
@@ -159,15 +159,7 @@ class Profiles:
             if count := int(group.waiting.sum()):
                 self._notes.append(f"At nameplate, for want of a shape: {counted(count, 'load')}.")
         elif group.waiting.any():
-            devices = np.flatnonzero(group.waiting)
-            peak = self._scenario.synthetic_load_peak
-            homes = SyntheticLoad(self._scenario.seed, loads.kw[devices], peak, self._slot)
-            offset = group.add("synthetic", homes, self._window.from_midnight)
-            group.follow(devices, offset + np.arange(len(devices)), in_kw=False)
-            self._notes.append(
-                f"Load is synthetic for {counted(len(devices), 'load')}; each day the total "
-                f"peaks at {peak:.0%} of nameplate."
-            )
+            self._synthesise(group, loads)
         for quantity, fixed, nameplate, unit in (
             (group.p, loads.fixed_kw, loads.kw, "kW"),
             (group.q, loads.fixed_kvar, loads.kvar, "kvar"),
@@ -179,6 +171,25 @@ class Profiles:
                     f"{listed(names)}."
                 )
         return group
+
+    def _synthesise(self, group: _Group, loads: Loads) -> None:
+        devices = np.flatnonzero(group.waiting)
+        seed, peak = self._scenario.seed, self._scenario.synthetic_load_peak
+        if self._scenario.synthetic_load == "one-home":
+            columns = np.arange(len(devices))
+            source = SyntheticLoad(seed, loads.kw[devices], peak, self._slot)
+            swing = "each swings like one home (--synthetic-load sized is calmer)"
+        else:
+            _, columns = np.unique(np.array(loads.buses)[devices], return_inverse=True)
+            service_kw = np.bincount(columns, np.abs(loads.kw[devices])).astype(float)
+            source = sized = SizedLoad(seed, service_kw, peak, self._slot)
+            swing = f"none passes {sized.ceiling:.0%} of its own"
+        offset = group.add("synthetic", source, self._window.from_midnight)
+        group.follow(devices, offset + columns, in_kw=False)
+        self._notes.append(
+            f"Load is synthetic for {counted(len(devices), 'load')}; each day the total peaks at "
+            f"{peak:.0%} of nameplate, and {swing}."
+        )
 
     def _drive_generators(self, generators: Generators) -> _Group:
         group = _Group(generators.kw, generators.kvar)

@@ -5,7 +5,7 @@ The constants are fitted to the one-minute statistics of measured homes and pane
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -70,6 +70,13 @@ _SMALL_APPLIANCES = _Chain(102, 7.5, _appliance(0.22, 1.05))
 _LARGE_APPLIANCES = _Chain(103, 12.5, _appliance(0.055, 3.6))
 _NEIGHBOURHOOD = _Chain(104, 4.3, _between(0.979, 1.021))
 
+_APPLIANCES = (_STANDING, _SMALL_APPLIANCES, _LARGE_APPLIANCES)
+_HOME_MEAN = sum(chain.state(np.linspace(0, 1, 10_001)).mean() for chain in _APPLIANCES)
+_HOME_KW = 2.0
+"""What one home adds to a feeder's peak, and so to nameplate load."""
+_HOMES_DRAWN = 4
+_HEADROOM = 1.1
+
 _CLEAR_SKY = np.sin(np.pi * np.clip((_HOURS - 5.5) / 13, 0, 1)).round(12) ** 2.2
 _WEATHER = _Chain(111, 180, _between(-0.7, 0.8))
 _SHARED_CLOUD = _Chain(112, 5, _between(0, 1))
@@ -122,10 +129,10 @@ class _Days:
 
 
 class SyntheticLoad(_Days):
-    """Multipliers of nameplate, a column a load. Each day's total peaks at `peak` of nameplate."""
+    """Multipliers of nameplate, a column a home. Each day's total peaks at `peak` of nameplate."""
 
     def __init__(self, seed: int, nameplate_kw: Floats, peak: float, slot: int) -> None:
-        super().__init__(self._homes, slot)
+        super().__init__(self._day_of_load, slot)
         self._seed = seed
         self._peak = peak
         sizes = np.abs(nameplate_kw) if nameplate_kw.any() else np.ones(len(nameplate_kw))
@@ -133,16 +140,65 @@ class SyntheticLoad(_Days):
         # Slots that do not tile the day and its minutes leave the peak to the single minutes.
         self._peak_minutes = slot // MINUTE if slot % MINUTE == DAY % slot == 0 else 1
 
-    def _homes(self, day: int) -> Floats:
-        seed, count = self._seed, len(self._weights)
-        homes = _STANDING.day(seed, day, count)
-        homes += _SMALL_APPLIANCES.day(seed, day, count)
-        homes += _LARGE_APPLIANCES.day(seed, day, count)
-        homes *= _DAILY_LOAD * _NEIGHBOURHOOD.day(seed, day, 1)
-        # Not a BLAS product, whose last digit can depend on the number of threads.
-        total = np.einsum("i,ij->j", self._weights, homes)
-        homes *= self._peak / total.reshape(-1, self._peak_minutes).mean(axis=1).max()
+    def _day_of_load(self, day: int) -> Floats:
+        loads = self._swings(day)
+        loads *= _DAILY_LOAD * _NEIGHBOURHOOD.day(self._seed, day, 1)
+        return self._scaled(loads)
+
+    def _swings(self, day: int) -> Floats:
+        return self._homes(day, len(self._weights))
+
+    def _homes(self, day: int, count: int, batch: int = 0) -> Floats:
+        """Return a day of independent homes. Each batch is independent of the others."""
+        first, *others = (replace(c, stream=c.stream + 100 * batch) for c in _APPLIANCES)
+        homes = first.day(self._seed, day, count)
+        for chain in others:
+            homes += chain.day(self._seed, day, count)
         return homes
+
+    def _scaled(self, loads: Floats) -> Floats:
+        loads *= self._peak / self._totals(loads).max()
+        return loads
+
+    def _totals(self, loads: Floats) -> Floats:
+        # Not a BLAS product, whose last digit can depend on the number of threads.
+        total = np.einsum("i,ij->j", self._weights, loads)
+        return np.asarray(total.reshape(-1, self._peak_minutes).mean(axis=1))
+
+
+class SizedLoad(SyntheticLoad):
+    """A column a service, which varies like the homes that its size implies, up to a ceiling.
+
+    Nameplate is what the feeder's author found that the service draws at peak. A swing far past it
+    would show violations that the feeder does not have.
+    """
+
+    def __init__(self, seed: int, nameplate_kw: Floats, peak: float, slot: int) -> None:
+        super().__init__(seed, nameplate_kw, peak, slot)
+        self._sizes = np.maximum(np.abs(nameplate_kw) / _HOME_KW, 1)
+        self.ceiling = max(1.0, _HEADROOM * peak)
+
+    def _swings(self, day: int) -> Floats:
+        """Average a few homes, and narrow their swing to that of all."""
+        drawn = np.minimum(np.floor(self._sizes), _HOMES_DRAWN)
+        loads = np.zeros((len(drawn), _MINUTES))
+        for batch in range(int(drawn.max())):
+            loads[drawn > batch] += self._homes(day, int((drawn > batch).sum()), batch)
+        loads -= _HOME_MEAN * drawn[:, None]
+        loads /= np.sqrt(drawn * self._sizes)[:, None]
+        loads += _HOME_MEAN
+        return loads
+
+    def _scaled(self, loads: Floats) -> Floats:
+        """Scale up until the services under the ceiling make good what the others lose to it."""
+        loads = super()._scaled(loads)
+        # Each total is concave in the scale, so Newton's steps never pass the peak.
+        while True:
+            held = np.minimum(loads, self.ceiling)
+            shortfall = self._peak - self._totals(held)
+            if shortfall.min() < 1e-9 * self._peak:
+                return held
+            loads *= 1 + (shortfall / self._totals(loads * (loads < self.ceiling))).min()
 
 
 class SyntheticSun(_Days):

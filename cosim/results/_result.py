@@ -65,8 +65,7 @@ class Result:
 
     @cached_property
     def scenario(self) -> Scenario:
-        text = read_bytes(self._file(SCENARIO), "scenario file").decode()
-        return Scenario.model_validate(tomllib.loads(text))
+        return read_scenario(self._file(SCENARIO).parent)
 
     @cached_property
     def slots(self) -> pd.DataFrame:
@@ -153,6 +152,11 @@ class Result:
             raise InputError(
                 f"{self.folder / name}.csv has {len(table):,} rows, and the run wrote {expected:,}."
             )
+
+
+def read_scenario(folder: Path) -> Scenario:
+    text = read_bytes(folder / SCENARIO, "scenario file").decode()
+    return Scenario.model_validate(tomllib.loads(text))
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:

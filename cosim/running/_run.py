@@ -23,7 +23,7 @@ from cosim.results._folder import (
     locked,
     read_summary,
 )
-from cosim.results._result import Result
+from cosim.results._result import Result, read_scenario
 from cosim.results._writer import ResultWriter
 from cosim.running._assembly import CUSTOM, Assembly, assemble, scenario_with_objects
 from cosim.running._inputs import Inputs, read_inputs
@@ -56,6 +56,7 @@ def run(
     check_writable(folder, force=force, resume=resume)
     if resume and not (read_summary(folder) or (folder / LOCK).exists()):
         raise InputError(f"{folder} holds no run to resume.")
+    scenario = continuing(scenario, folder) if resume else scenario
     return run_inputs(read_inputs(scenario), folder, force, resume, progress, **objects)
 
 
@@ -106,6 +107,13 @@ def run_inputs(
                 f"{parts.simulation.slot - 1}. Everything so far is saved in {folder}."
             )
     return Result(folder)
+
+
+def continuing(scenario: Scenario, folder: Path) -> Scenario:
+    """Keep the earlier run's synthetic load, unless a kind is asked for: the default has moved."""
+    if "synthetic_load" in scenario.model_fields_set or not (folder / SCENARIO).exists():
+        return scenario
+    return scenario.model_copy(update={"synthetic_load": read_scenario(folder).synthetic_load})
 
 
 def check_unchanged(earlier: Result, scenario: Scenario, inputs: Inputs) -> None:

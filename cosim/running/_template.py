@@ -59,7 +59,7 @@ def _template(scenario: Scenario, feeder: Feeder, folder: Path) -> str:
         f"# The feeder has {len(feeder.nodes.names)} monitored nodes, {len(feeder.loads.names)} "
         f"loads, {len(feeder.inverters.names)} inverters and {len(feeder.banks.names)} controlled "
         "banks.\n# `cosim inspect` on this file lists them. docs/scenario.md has every key.\n",
-        "format_version = 1\n",
+        f"format_version = {scenario.format_version}\n",
     ]
     for key, (comment, example) in _KEYS.items():
         lines += [f"\n# {comment}\n"] if comment else []

@@ -10,7 +10,7 @@ from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import load_scenario
 from cosim.results._comparison import Comparison
 from cosim.results._folder import locked, remove_report
-from cosim.running._run import Progress
+from cosim.running._run import Progress, continuing
 from cosim.study._cluster import connect, run_on_cluster
 from cosim.study._folder import check_runs, clear, earlier_study, study_folder
 from cosim.study._local import run_locally
@@ -47,6 +47,8 @@ def compare(
     scenario = load_scenario(feeder, **options)
     folder = study_folder(scenario, out, reuse=force or resume)
     earlier = earlier_study(folder, force=force, resume=resume)
+    for name in earlier["runs"] if earlier and resume else ():
+        scenario = continuing(scenario, folder / name)
     plan = make_plan(scenario, lists, earlier if resume else None)
     check_runs(folder, plan, force=force, resume=resume)
 

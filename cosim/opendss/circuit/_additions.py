@@ -1,4 +1,4 @@
-"""The commands that add a scenario's plants and banks to a circuit."""
+"""The commands that make a scenario's changes to a circuit: its plants, banks and load model."""
 
 import re
 from collections import defaultdict
@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from cosim.core._circuit import OPEN_BAND_PU
 from cosim.core._errors import InputError, suggestion
 from cosim.core._scenario import Plant, Scenario
-from cosim.opendss._elements import buses_of, each, quoted
+from cosim.opendss._elements import buses_of, each, quoted, text
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._buses import ROOT3, Bus
 
@@ -24,7 +25,7 @@ _IDEAL_INVERTER = (
 def addition_commands(
     dss: Any, scenario: Scenario, buses: dict[str, Bus], warnings: Warnings
 ) -> list[str]:
-    commands = []
+    commands = list(_voltage_dependence(dss, scenario.cvr_factors))
     load_kw, neutrals = _load_buses(dss, buses)
     taken = {name.lower() for name in dss.PVsystems.AllNames()}
     for plant in (
@@ -45,6 +46,18 @@ def addition_commands(
             f"{_connection('bank', bank.bus, buses, {})} kvar={bank.kvar!r} numsteps={bank.steps}"
         )
     return commands
+
+
+def _voltage_dependence(dss: Any, factors: tuple[float, float] | None) -> Iterator[str]:
+    """Make every load's power follow V**factor. Outside its band it would be an impedance."""
+    if factors is None or not dss.Loads.Count():
+        return
+    (p, q), (low, high) = factors, OPEN_BAND_PU
+    yield f"batchedit load..* model=4 cvrwatts={p!r} cvrvars={q!r} vminpu={low} vmaxpu={high}"
+    if curved := [name for _, name in each(dss, "load") if text(dss, "cvrcurve")]:
+        # A curve overrides the factors, and OpenDSS has no way to take one off.
+        yield f"new loadshape.cosim_cvr npts=2 interval=1 mult=[{p!r} {p!r}] qmult=[{q!r} {q!r}]"
+        yield from (f"edit {quoted(f'load.{name}')} cvrcurve=cosim_cvr" for name in curved)
 
 
 def _load_buses(dss: Any, buses: dict[str, Bus]) -> tuple[dict[str, float], dict[str, int]]:

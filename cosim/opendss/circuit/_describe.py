@@ -109,7 +109,8 @@ def _monitored(script: Script, buses: dict[str, Bus], ground: int) -> tuple[Node
 
 
 def _edge_loads(loads: Loads, legs: Legs) -> Ints:
-    model = legs.model[np.searchsorted(legs.device, np.arange(len(loads.names)))]
+    first = np.searchsorted(legs.device, np.arange(len(loads.names)))
+    model = np.where(legs.jumps[first], legs.model[first], 0)
     giving = np.isin(model, (3, 4)) & ((loads.kw < 0) | (loads.kvar < 0))
     return np.flatnonzero(giving | ((model == 6) & (loads.kvar > 0)))
 
