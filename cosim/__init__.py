@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cosim.control.inverters._protocol import InverterController, Setpoints
-    from cosim.control.switching._protocol import CapacitorPolicy, Observation
+    from cosim.control.switching._protocol import CapacitorPolicy, Observation, Switching
     from cosim.core._errors import CosimError, InputError, RunError, SolverError
     from cosim.core._feeder import Feeder
     from cosim.core._scenario import Scenario
@@ -40,6 +40,7 @@ _HOMES = {
     "Slot": "core._slot",
     "SlotResult": "core._slot",
     "SolverError": "core._errors",
+    "Switching": "control.switching._protocol",
     "compare": "study._compare",
     "export_dss": "running._export",
     "load_comparison": "results._comparison",
@@ -67,6 +68,7 @@ __all__ = [
     "Slot",
     "SlotResult",
     "SolverError",
+    "Switching",
     "compare",
     "export_dss",
     "load_comparison",

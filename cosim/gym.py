@@ -121,7 +121,7 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
         observation = self._observe(self._parts)
         # Left at no cost, a voltage collapse would be the best thing that an agent could do.
         failed = sum(result.cost_ac is None for result in told.slots)
-        collapse = simulation.objective.collapse(len(self._feeder.nodes.names))
+        collapse = simulation.objective.collapse()
         return (
             observation,
             -told.cost_total - failed * collapse,

@@ -86,6 +86,7 @@ class Simulation:
             v_pu=truth.v_pu,
             v_model_pu=v_model_pu,
             cost=self.objective.cost(truth),
+            band_cost=self.objective.band_cost(truth.v_pu),
             relaxation_gap=decision.relaxation_gap,
             truth=truth,
         )
@@ -115,6 +116,6 @@ class Simulation:
         """Take up a state. Every warm start is dropped, so what follows depends on it alone."""
         self.slot, self._failures = state["slot"], state["failures"]
         self.simulator.restore(state["plant"])
-        self.ledger.set_state(state["ledger"])
+        self.ledger.set_state(state["ledger"], self.simulator.taps)
         self.sensors.set_state(state.get("sensors", {}))
         self.fast.forget()

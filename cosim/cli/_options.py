@@ -8,6 +8,8 @@ import click
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
 _INVERTERS = "lindistflow (default), corrected, socp, socp-relaxed, voltvar, native or off"
+_EITHER_WAY = "/"
+"""In place of a value's name, for a flag that also has a --no- form."""
 _CAPACITORS = (
     "dqn (default), dqn-paper, greedy, fixed, random, realtime, native, or the two that see the "
     "future: best-fixed and oracle"
@@ -29,15 +31,27 @@ def _profile_options(kind: str, what: str) -> dict[str, tuple[str, str]]:
 # Each subject is a section of --help. An option has its value's name, "" for a flag, and its text.
 _SUBJECTS = {
     "Goal": {
-        "target-pu": ("V", "The voltage target (1.0)."),
+        "objective": (
+            "NAME",
+            "What to make least: deviation of the voltages from target (default), the network's "
+            "losses, or energy from the source.",
+        ),
+        "target-pu": ("V", "The voltage target of deviation (1.0)."),
+        "v-min-pu": ("V", "The lower edge of the band (0.95)."),
+        "v-max-pu": ("V", "Its upper edge (1.05)."),
+        "enforce-band": (_EITHER_WAY, "Put the band before the objective (on, but for deviation)."),
     },
     "Inverters": {
         "inverters": ("NAME", f"{_INVERTERS}."),
+        "curtail": ("", "Let inverters shed real power, last of all, to keep the band."),
         "reactive-limit": ("KIND", "fixed or instantaneous, for every inverter."),
     },
     "Capacitor banks": {
         "capacitors": ("NAME", f"{_CAPACITORS}."),
-        "switch-cost": ("X", "The cost of one bank operation (0)."),
+        "switch-cost": (
+            "X",
+            "The cost of one bank operation (0), or auto to scale it to the feeder.",
+        ),
         "max-daily-operations": ("N", "The most operations that a bank may make in a day."),
         "uncontrolled-banks": ("LIST", "Banks that the capacitor policy leaves alone."),
         "fixed-state": ("101", "The banks' starting states, in the order that inspect lists them."),
@@ -48,8 +62,10 @@ _SUBJECTS = {
         "regulators": (
             "MODE",
             "native (the file's controls; default for a .dss), locked (as settled at nameplate "
-            "load) or neutral.",
+            "load), neutral, or controlled (the policy moves the taps).",
         ),
+        "tap-cost": ("X", "The cost of one tap step (0; under controlled, scaled to the feeder)."),
+        "max-daily-taps": ("N", "The most steps that a controlled regulator may make in a day."),
     },
     "Changes to the feeder": {
         "add-pv": ("N", "Add N plants at seeded load buses."),
@@ -137,8 +153,10 @@ def scenario_options(table: dict[str, tuple[str, str]]) -> Callable[[_Command], 
 
     def decorate(command: _Command) -> _Command:
         for name, (metavar, text) in reversed(table.items()):
-            kind: dict[str, Any] = {"metavar": metavar} if metavar else {"is_flag": True}
-            command = click.option(f"--{name}", default=None, help=text, **kind)(command)
+            is_flag = metavar in ("", _EITHER_WAY)
+            kind: dict[str, Any] = {"is_flag": True} if is_flag else {"metavar": metavar}
+            words = f"--{name}/--no-{name}" if metavar == _EITHER_WAY else f"--{name}"
+            command = click.option(words, default=None, help=text, **kind)(command)
         return command
 
     return decorate

@@ -11,6 +11,7 @@ import numpy as np
 
 from cosim.core._arrays import Bools, Complexes, Floats, Ints
 from cosim.core._feeder import Feeder
+from cosim.core._regulators import Relay
 
 OPEN_BAND_PU = (0.5, 2.0)
 """The voltage band that `Circuit.edge_loads` get in a slot that has no solution otherwise."""
@@ -152,6 +153,8 @@ class Circuit:
     other_amps: Complexes
     """The constant currents that stand for devices with no model, such as a UPFC."""
     tapped: tuple[TappedElement, ...]
+    relays: tuple[Relay, ...]
+    """The control of each regulator, where they act."""
     banks: tuple[BankElement, ...]
     """The controlled banks, then the others."""
     legs: Legs

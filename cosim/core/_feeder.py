@@ -1,9 +1,9 @@
 """The feeder as plain named arrays: the part of a `Circuit` that users see."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from cosim.core._arrays import Bools, Floats, Ints
+from cosim.core._arrays import Bools, Floats, Ints, no_floats, no_ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +73,12 @@ class Regulators:
     """The tap ratios that a run starts from."""
     active: bool
     """Whether their controls move the taps during a run."""
+    tap_step: Floats = field(default_factory=no_floats)
+    """The change of ratio in one step."""
+    initial_positions: Ints = field(default_factory=no_ints)
+    """The starting taps as steps from neutral. Positive raises the tapped winding's voltage."""
+    lowest_positions: Ints = field(default_factory=no_ints)
+    highest_positions: Ints = field(default_factory=no_ints)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, model_validator
 
 from cosim.core._limits import MAX_SLOTS
 
@@ -46,6 +46,14 @@ def _share_or_buses(value: Any) -> Any:
     return tuple(filter(None, names))
 
 
+def _number_or_auto(value: Any) -> Any:
+    """Validate anything but "auto" as a number, so that an error speaks of one thing."""
+    is_auto = isinstance(value, str) and value == "auto"
+    return value if is_auto else _NOT_NEGATIVE.validate_python(value)
+
+
+_NOT_NEGATIVE = TypeAdapter[float](Annotated[float, Field(ge=0, allow_inf_nan=False)])
+_Price = Annotated[float | Literal["auto"], BeforeValidator(_number_or_auto)]
 _Names = Annotated[tuple[str, ...], BeforeValidator(_split_commas)]
 _Positive = Annotated[float, Field(gt=0)]
 _Share = Annotated[float, Field(ge=0, le=1)]
@@ -144,8 +152,13 @@ class Scenario(_Settings):
 
     inverters: str = "lindistflow"
     capacitors: str = "dqn"
-    regulators: Literal["native", "locked", "neutral"] = "native"
+    regulators: Literal["native", "locked", "neutral", "controlled"] = "native"
+    objective: Literal["deviation", "losses", "energy"] = "deviation"
     target_pu: Annotated[float, Field(ge=0.5, le=1.5)] = 1.0
+    v_min_pu: Annotated[float, Field(ge=0.5, le=1.5)] = 0.95
+    v_max_pu: Annotated[float, Field(ge=0.5, le=1.5)] = 1.05
+    enforce_band: bool | None = None
+    curtail: bool = False
     seed: _Seed = 0
 
     slots: Annotated[int, Field(ge=1, le=MAX_SLOTS)] | None = None
@@ -181,8 +194,10 @@ class Scenario(_Settings):
     reactive_limit: Literal["fixed", "instantaneous"] | None = None
 
     fixed_state: str | None = None
-    switch_cost: Annotated[float, Field(ge=0)] = 0.0
+    switch_cost: _Price = 0.0
     max_daily_operations: Annotated[int, Field(ge=0)] | None = None
+    tap_cost: Annotated[float, Field(ge=0)] | None = None
+    max_daily_taps: Annotated[int, Field(ge=0)] | None = None
     uncontrolled_banks: _Names = ()
     agent: Path | None = None
     freeze_agent: bool = False
@@ -204,6 +219,13 @@ class Scenario(_Settings):
     @classmethod
     def _in_todays_format(cls, settings: Any) -> Any:
         return migrated(settings) if isinstance(settings, Mapping) else settings
+
+
+def enforces_band(scenario: Scenario) -> bool:
+    """Return whether the band comes before the objective. Curtailing is done for nothing else."""
+    if scenario.enforce_band is None:
+        return scenario.objective != "deviation" or scenario.curtail
+    return scenario.enforce_band
 
 
 def knows_exactly(scenario: Scenario) -> bool:

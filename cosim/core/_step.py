@@ -157,6 +157,8 @@ class Record:
     v_pu: Floats | None = None
     v_model_pu: Floats | None = None
     cost: float | None = None
+    band_cost: float = 0.0
+    """The charge for leaving a band that is enforced."""
     relaxation_gap: float | None = None
     truth: Truth | None = None
 
@@ -179,7 +181,7 @@ class IntervalRecord:
 
     @property
     def cost_total(self) -> float:
-        return self.cost + self.cost_switching
+        return self.cost + self.cost_switching + sum(record.band_cost for record in self.slots)
 
     @property
     def converged(self) -> bool:

@@ -43,7 +43,7 @@ class Batch:
         self.cost_ac = stack([result.cost for result in results])
         self.cost_model = objective.expected(self.v_model)
         self.error_rms = np.sqrt(_squares(self.error) / nodes)
-        outside = (self.v_ac < BAND_PU[0]) | (self.v_ac > BAND_PU[1])
+        outside = (self.v_ac < objective.band_pu[0]) | (self.v_ac > objective.band_pu[1])
         self.out_of_band = np.where(self.solved, outside.sum(axis=1), np.nan)
 
         self.q_setpoint = np.array([result.q_kvar for result in results])

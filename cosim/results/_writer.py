@@ -126,7 +126,7 @@ class ResultWriter:
 
     def _flush(self) -> None:
         if self._intervals:
-            batch = Batch(self._intervals, self._feeder, Objective(self._scenario))
+            batch = Batch(self._intervals, self._feeder, Objective(self._scenario, self._feeder))
             learning = np.array(self._learning, dtype=float)
             self._append(self._tables.new_rows(batch, learning, self._metrics))
             self._metrics.add(batch)

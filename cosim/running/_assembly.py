@@ -62,7 +62,19 @@ def scenario_with_objects(feeder: Any, options: dict[str, Any]) -> tuple[Scenari
             f"--agent and --freeze-agent need --capacitors {' or '.join(LEARNERS)}, and it is "
             f"{scenario.capacitors}."
         )
+    _check_together(scenario)
     return scenario, objects
+
+
+def _check_together(scenario: Scenario) -> None:
+    """Refuse settings that contradict each other."""
+    if scenario.v_min_pu >= scenario.v_max_pu:
+        raise InputError(
+            f"--v-min-pu is {scenario.v_min_pu:g}, and must be below --v-max-pu, which is "
+            f"{scenario.v_max_pu:g}."
+        )
+    if scenario.curtail and scenario.enforce_band is False:
+        raise InputError("--curtail sheds power to keep the band, so it needs --enforce-band.")
 
 
 @contextmanager
@@ -93,7 +105,7 @@ def assemble(
             schedule=schedule,
             simulator=simulator,
             sensors=Sensors(),
-            objective=Objective(scenario),
+            objective=Objective(scenario, circuit.feeder),
             ledger=Ledger(circuit.feeder, scenario),
             slow=policy,
             fast=GuardedController(controller),

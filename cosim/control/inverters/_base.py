@@ -32,7 +32,7 @@ class Controller(Resumable):
     def __init__(self, models: LinearModels, scenario: Scenario) -> None:
         self.models = models
         self.scenario = scenario
-        self.objective = Objective(scenario)
+        self.objective = Objective(scenario, models.grid.feeder)
         self.ac = AcModel(models, self.ac_tolerance_pu)
 
     def decide(self, view: View) -> Decision:

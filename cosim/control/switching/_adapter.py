@@ -5,9 +5,10 @@ import numpy as np
 from cosim.control._copies import interval_copy, slot_copy
 from cosim.control._hooks import UsersObject
 from cosim.control.switching._base import Policy, Setup
-from cosim.control.switching._protocol import CapacitorPolicy, Observation
+from cosim.control.switching._protocol import CapacitorPolicy, Observation, Switching
+from cosim.core._arrays import Ints
 from cosim.core._errors import RunError
-from cosim.core._feeder import Feeder
+from cosim.core._regulators import tap_ratios
 from cosim.core._step import NO_ACTION, Action, IntervalRecord, View
 
 
@@ -22,7 +23,7 @@ class UsersPolicy(UsersObject, Policy):
         self.acts_in_every_slot = self._decide_slot is not None
 
     def decide(self, observation: Observation) -> Action:
-        return checked_action(self.own.decide(observation), self.feeder)
+        return self._checked(self.own.decide(observation))
 
     def decide_slot(self, view: View, observation: Observation) -> Action:
         if self._decide_slot is None:
@@ -30,7 +31,7 @@ class UsersPolicy(UsersObject, Policy):
         answer = self._decide_slot(
             slot_copy(view.slot, view.v_read_pu), observation.operations_left
         )
-        return checked_action(answer, self.feeder)
+        return self._checked(answer)
 
     def observe(self, interval: IntervalRecord) -> None:
         if self._observe:
@@ -40,14 +41,29 @@ class UsersPolicy(UsersObject, Policy):
     def agent_file(self) -> bytes | None:
         return self._agent_file() if self._agent_file else None
 
+    def _checked(self, answer: object) -> Action:
+        """Return a user's answer as an action, or raise `RunError`."""
+        banks, regulators, action = self.banks, self.feeder.regulators, NO_ACTION
+        steps = answer.bank_steps if isinstance(answer, Switching) else answer
+        if steps is not None or not isinstance(answer, Switching):
+            what = f"closed steps for each of the {len(banks.names)} banks"
+            action = Action(bank_steps=_whole(steps, 0 * banks.steps, banks.steps, what))
+        if not isinstance(answer, Switching) or answer.tap_positions is None:
+            return action
+        if self.scenario.regulators != "controlled":
+            raise RunError("The policy returned tap positions, which need --regulators controlled.")
+        what = f"tap steps for each of the {len(regulators.names)} regulators"
+        limits = (regulators.lowest_positions, regulators.highest_positions)
+        positions = _whole(answer.tap_positions, *limits, what)
+        return action | Action(taps=tap_ratios(regulators, positions))
 
-def checked_action(answer: object, feeder: Feeder) -> Action:
-    """Return a user's answer as an action, or raise `RunError`."""
-    steps, most = np.asarray(answer), feeder.banks.steps
-    fits = steps.shape == most.shape and steps.dtype.kind in "biuf"
-    if not fits or not ((steps >= 0) & (steps <= most) & (steps % 1 == 0)).all():
+
+def _whole(given: object, lowest: Ints, highest: Ints, what: str) -> Ints:
+    values = np.asarray(given)
+    fits = values.shape == highest.shape and values.dtype.kind in "biuf"
+    if not fits or not ((values >= lowest) & (values <= highest) & (values % 1 == 0)).all():
         raise RunError(
-            f"The capacitor policy returned {answer!r}. It must give a whole number of closed "
-            f"steps for each of the {len(most)} banks, from 0 to {most.tolist()}."
+            f"The policy returned {given!r}. It must give a whole number of {what}, from "
+            f"{lowest.tolist()} to {highest.tolist()}."
         )
-    return Action(bank_steps=steps.astype(np.int64))
+    return values.astype(np.int64)

@@ -10,6 +10,7 @@ from cosim.control.switching._protocol import Observation
 from cosim.core._scenario import Scenario
 from cosim.core._step import NO_ACTION, Action, IntervalRecord, View
 from cosim.models._lindistflow import LinearModels
+from cosim.models._objective import Objective
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Policy(Resumable):
     def __init__(self, setup: Setup) -> None:
         self.scenario = setup.scenario
         self.feeder = setup.models.grid.feeder
+        self.objective = Objective(self.scenario, self.feeder)
         self.banks = self.feeder.banks
 
     def decide(self, observation: Observation) -> Action:

@@ -11,7 +11,7 @@ from cosim.core._arrays import Floats, Ints
 
 class BestFixed(HindsightPolicy):
     def plan(self, costs: Iterator[Floats]) -> Ints:
-        total = self.scenario.switch_cost * operations(self.states, self.banks.initial_steps)
+        total = self.objective.switch_cost * operations(self.states, self.banks.initial_steps)
         intervals = 0
         for cost in costs:
             total = total + cost

@@ -42,7 +42,7 @@ class CostModel:
         self._a, self._c = reduced[:, :inverters], reduced[:, inverters:]
         self._qp = BoxLeastSquares(self._a)
         self._sizes = step_sizes(models)
-        self._target = Objective(scenario).target_squared
+        self._target = Objective(scenario, models.grid.feeder).target_squared
         self._holds_setpoints = response != "optimise"
         self._plans_on_model = scenario.inverters == "lindistflow"
         self._splits = np.cumsum([rank, rank, inverters, inverters])

@@ -68,7 +68,7 @@ class Dqn(Learner):
         self._settings = settings = setup.scenario.dqn
         super().__init__(setup, [_TERMS + 1, *settings.hidden_units, _TERMS])
         self._model = CostModel(setup.models, setup.scenario, setup.controller.response)
-        self._switch_cost = setup.scenario.switch_cost
+        self._switch_cost = self.objective.switch_cost
         self._pool = Candidates(self._model, self.banks, settings.candidates, self._switch_cost)
         size = len(self._pool.states)
         self.replay = Replay(

@@ -26,7 +26,7 @@ class Greedy(Policy):
 
     def decide(self, observation: Observation) -> Action:
         moves = operations(self._states, observation.bank_steps)
-        total = self._costs + (self.scenario.switch_cost + 1e-15) * moves
+        total = self._costs + (self.objective.switch_cost + 1e-15) * moves
         best = np.argmin(np.where(allowed(self._states, observation), total, np.inf))
         return Action(bank_steps=self._states[best])
 

@@ -8,64 +8,91 @@ from cosim.control.switching._protocol import Observation
 from cosim.control.switching._registry import SEES_THE_FUTURE
 from cosim.core._arrays import Ints
 from cosim.core._feeder import Feeder
+from cosim.core._regulators import tap_positions, tap_ratios
 from cosim.core._scenario import Scenario
 from cosim.core._step import NO_ACTION, Action, Conditions, IntervalRecord, Record
+from cosim.models._objective import Objective
 
-_NO_LIMIT = 10**9
+NO_LIMIT = 10**9
+
+
+class _Account:
+    """Where each device of one kind stands, and how many steps it has left today."""
+
+    def __init__(self, start: Ints, daily_limit: int | None) -> None:
+        self.allowance = np.full(len(start), NO_LIMIT if daily_limit is None else daily_limit)
+        self.at, self.left, self.moves = start, self.allowance, 0
+
+    def move_towards(self, wanted: Ints) -> bool:
+        """Go as far as the limit allows, and return whether anything moved."""
+        moves = np.minimum(np.maximum(wanted - self.at, -self.left), self.left)
+        if moved := bool(moves.any()):
+            self.move_to(self.at + moves)
+        return moved
+
+    def move_to(self, reached: Ints) -> None:
+        moves = np.abs(reached - self.at)
+        self.at, self.left = reached, np.maximum(self.left - moves, 0)
+        self.moves += int(moves.sum())
 
 
 class Ledger:
-    """An operation is one step of one bank, opened or closed. A day ends at midnight."""
+    """An operation is one step of one bank or tap, either way. A day ends at midnight."""
 
     def __init__(self, feeder: Feeder, scenario: Scenario) -> None:
-        self._scenario = scenario
-        limit = scenario.max_daily_operations
-        unlimited = limit is None or scenario.capacitors in SEES_THE_FUTURE
-        self._allowance = np.full(len(feeder.banks.names), _NO_LIMIT if unlimited else limit)
-        self._steps = feeder.banks.initial_steps
-        self._operations = 0
-        self._day, self._left = 0, self._allowance
+        self._regulators, self._interval_slots = feeder.regulators, scenario.interval_slots
+        self._objective = Objective(scenario, feeder)
+        limits = (scenario.max_daily_operations, scenario.max_daily_taps)
+        banks, taps = (None, None) if scenario.capacitors in SEES_THE_FUTURE else limits
+        self._banks = _Account(feeder.banks.initial_steps, banks)
+        self._taps = _Account(
+            feeder.regulators.initial_positions, taps if scenario.regulators == "controlled" else 0
+        )
+        self._day = 0
 
     def left(self, hour: float) -> Ints:
         """Return the operations that each bank has left, `hour` hours after the first midnight."""
         if hour // 24 != self._day:
-            self._day, self._left = int(hour // 24), self._allowance
-        return self._left
+            self._day = int(hour // 24)
+            self._banks.left, self._taps.left = self._banks.allowance, self._taps.allowance
+        return self._banks.left
 
     def observation(self, index: int, hour: float) -> Observation:
         """Return what a policy is told before slot `index`."""
-        interval = index // self._scenario.interval_slots
-        return Observation(interval, hour % 24, self._steps.copy(), self.left(hour).copy())
+        arrays = (self._banks.at, self.left(hour), self._taps.at, self._taps.left)
+        return Observation(index // self._interval_slots, hour % 24, *map(np.copy, arrays))
 
     def permit(self, wanted: Action, hour: float) -> Action:
         """Cut the moves short at the limits, and count them."""
-        if wanted.bank_steps is None:
-            return NO_ACTION
-        left = self.left(hour)
-        moves = np.minimum(np.maximum(wanted.bank_steps - self._steps, -left), left)
-        if not moves.any():
-            return NO_ACTION
-        self._count(self._steps + moves)
-        return Action(bank_steps=self._steps)
+        self.left(hour)
+        action, regulators = NO_ACTION, self._regulators
+        if wanted.bank_steps is not None and self._banks.move_towards(wanted.bank_steps):
+            action = Action(bank_steps=self._banks.at)
+        if wanted.taps is not None and self._taps.move_towards(
+            tap_positions(regulators, wanted.taps)
+        ):
+            action |= Action(taps=tap_ratios(regulators, self._taps.at))
+        return action
 
     def follow(self, ended: Conditions) -> None:
         """Count what the feeder's own controls did in a slot."""
-        self._count(ended.bank_steps)
+        self._banks.move_to(ended.bank_steps)
+        self._taps.move_to(tap_positions(self._regulators, ended.taps))
 
     def close(self, records: list[Record]) -> IntervalRecord:
         """Return the interval of these slots, with the moves that were made since the last."""
-        operations, self._operations = self._operations, 0
-        index = records[0].slot.index // self._scenario.interval_slots
-        price = self._scenario.switch_cost * operations
-        return IntervalRecord(index, tuple(records), operations, 0, price)
-
-    def _count(self, steps: Ints) -> None:
-        moves = np.abs(steps - self._steps)
-        self._steps, self._left = steps, self._left - moves
-        self._operations += int(moves.sum())
+        switches, tap_steps = self._banks.moves, self._taps.moves
+        self._banks.moves = self._taps.moves = 0
+        index = records[0].slot.index // self._interval_slots
+        price = self._objective.switch_cost * switches + self._objective.tap_cost * tap_steps
+        return IntervalRecord(index, tuple(records), switches, tap_steps, price)
 
     def get_state(self) -> dict[str, Any]:
-        return {"steps": self._steps, "day": self._day, "left": self._left}
+        banks = {"steps": self._banks.at, "day": self._day, "left": self._banks.left}
+        return banks | {"taps_left": self._taps.left}
 
-    def set_state(self, state: dict[str, Any]) -> None:
-        self._steps, self._day, self._left = state["steps"], state["day"], state["left"]
+    def set_state(self, state: dict[str, Any], taps: Any) -> None:
+        """Take up a state, with the regulators at the ratios `taps`."""
+        self._banks.at, self._day, self._banks.left = state["steps"], state["day"], state["left"]
+        self._taps.at = tap_positions(self._regulators, taps)
+        self._taps.left = state.get("taps_left", self._taps.allowance)

@@ -36,7 +36,7 @@ class Oracle(HindsightPolicy):
             after //= steps + 1
             shape = (-1, steps + 1, after)
             levels = np.arange(steps + 1)
-            moves = self.scenario.switch_cost * np.abs(levels[:, None] - levels)
+            moves = self.objective.switch_cost * np.abs(levels[:, None] - levels)
             options = best.reshape(shape)[:, None] + moves[:, :, None]
             origins = np.take_along_axis(origins.reshape(shape), options.argmin(axis=2), 1).ravel()
             best = options.min(axis=2).ravel()

@@ -1,11 +1,11 @@
 """What a capacitor policy is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, runtime_checkable
 
 from numpy.typing import ArrayLike
 
-from cosim.core._arrays import Ints
+from cosim.core._arrays import Ints, no_ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +19,20 @@ class Observation:
     """The closed steps of each bank now."""
     operations_left: Ints
     """How many more steps each bank may move today. Very large where there is no limit."""
+    tap_positions: Ints = field(default_factory=no_ints)
+    """Each regulator's steps from neutral now."""
+    taps_left: Ints = field(default_factory=no_ints)
+    """How many more steps each may be moved today. 0 unless the regulators are `controlled`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Switching:
+    """A policy's answer where it moves taps too."""
+
+    bank_steps: ArrayLike | None = None
+    """None to leave the banks as they are."""
+    tap_positions: ArrayLike | None = None
+    """Whole steps from neutral. None to have the model's rule choose."""
 
 
 @runtime_checkable
@@ -32,6 +46,6 @@ class CapacitorPolicy(Protocol):
     - `get_state()` and `set_state(state)`, which let a run resume.
     """
 
-    def decide(self, observation: Observation) -> ArrayLike:
+    def decide(self, observation: Observation) -> Switching | ArrayLike:
         """Return the closed steps of each bank. The loop cuts moves short at the daily limit."""
         ...

@@ -10,7 +10,6 @@ from cosim.control.switching._protocol import Observation
 from cosim.core._step import Action, View
 from cosim.models._least_squares import BoxLeastSquares
 from cosim.models._lindistflow import LinDistFlow
-from cosim.models._objective import Objective
 
 
 def _joint_problem(model: LinDistFlow) -> BoxLeastSquares:
@@ -28,7 +27,7 @@ class Realtime(Policy):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._models, self._objective = setup.models, Objective(setup.scenario)
+        self._models = setup.models
         self._sizes = step_sizes(setup.models)
         self._problem = lru_cache(setup.models.grid.cache_size())(_joint_problem)
 
@@ -39,7 +38,7 @@ class Realtime(Policy):
         most = np.minimum(slot.bank_steps + operations_left, self.banks.steps)
         all_open = model.v_squared(slot) - model.per_bank @ self._sizes[each, slot.bank_steps]
         relaxed = self._problem(model).solve(
-            self._objective.deviation(all_open),
+            self.objective.deviation(all_open),
             np.concatenate([slot.q_min_kvar, self._sizes[each, fewest]]),
             np.concatenate([slot.q_max_kvar, self._sizes[each, most]]),
         )

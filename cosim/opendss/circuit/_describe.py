@@ -8,13 +8,14 @@ import numpy as np
 from cosim.core._arrays import Complexes, Floats, Ints
 from cosim.core._circuit import BankElement, Circuit, DeviceShapes, Legs, TappedElement
 from cosim.core._errors import InputError
-from cosim.core._feeder import Banks, Feeder, Loads, Nodes, Regulators
+from cosim.core._feeder import Banks, Feeder, Loads, Nodes
 from cosim.core._scenario import Scenario
 from cosim.opendss._elements import buses_of, complexes, node_numbers, primitive
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._buses import Bus
 from cosim.opendss.circuit._devices import DeviceReader
 from cosim.opendss.circuit._network import UNMODELLED, Network
+from cosim.opendss.circuit._regulators import read_regulators, read_relays
 from cosim.opendss.circuit._switching import BankSwitch, TapChanger, write_steps, write_taps
 from cosim.opendss.script._script import Script
 
@@ -71,7 +72,7 @@ def describe(
         inverters=inverters,
         banks=_banks(dss, gear, bank_elements, ground, buses, slice(gear.controlled)),
         other_banks=_banks(dss, gear, bank_elements, ground, buses, slice(gear.controlled, None)),
-        regulators=Regulators(_regulator_names(gear.changers), gear.taps, gear.regulators_active),
+        regulators=read_regulators(dss, gear.changers, gear.taps, gear.regulators_active),
         coordinates=script.coordinates,
         warnings=warnings.texts(),
     )
@@ -87,6 +88,9 @@ def describe(
         source_amps=network.source_amps,
         other_amps=other_amps,
         tapped=tapped,
+        relays=read_relays(
+            dss, gear.changers if gear.regulators_active else [], network.node_names
+        ),
         banks=bank_elements,
         legs=legs,
         edge_loads=_edge_loads(loads, legs),
@@ -176,14 +180,6 @@ def _measure_taps(
 def _primitive_of(dss: Any, element: str) -> Complexes:
     dss.Circuit.SetActiveElement(element)
     return primitive(dss)
-
-
-def _regulator_names(changers: list[TapChanger]) -> tuple[str, ...]:
-    names = [changer.element.partition(".")[2] for changer in changers]
-    return tuple(
-        f"{name}.{changer.winding}" if names.count(name) > 1 else name
-        for name, changer in zip(names, changers, strict=True)
-    )
 
 
 def _banks(

@@ -8,6 +8,7 @@ from cosim.results._batch import Batch
 from cosim.results.metrics._costs import Costs, WorstSlot
 from cosim.results.metrics._energy import Energy
 from cosim.results.metrics._solving import Delivery, Relaxation, Statuses
+from cosim.results.metrics._taps import Taps
 from cosim.results.metrics._voltages import ModelError, TimeOutOfBand, Voltages
 
 # Their warnings come in this order, so the gravest go first.
@@ -15,6 +16,7 @@ _METRICS = (
     Statuses,
     Relaxation,
     Delivery,
+    Taps,
     Costs,
     WorstSlot,
     ModelError,
