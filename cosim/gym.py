@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from cosim.control.switching._protocol import Observation
 from cosim.core._errors import InputError, RunError
-from cosim.core._scenario import Scenario
+from cosim.core._feeder import Feeder
+from cosim.core._scenario import Scenario, knows_exactly
 from cosim.core._slot import Interval
 from cosim.running._assembly import Assembly, assemble, scenario_with_objects
 from cosim.running._inputs import read_inputs
@@ -36,6 +37,9 @@ class _Agent:
     answer: Any = None
     told: Interval | None = None
 
+    def start(self, feeder: Feeder, scenario: Scenario) -> None:
+        self.feeder = feeder
+
     def decide(self, observation: Observation) -> Any:
         return self.answer
 
@@ -53,7 +57,8 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
     the time of day.
 
     An episode is truncated at the last slot, and terminated by ten slots in a row that do not
-    converge. The seed of `reset` draws the synthetic profiles; added plants stay where they are.
+    converge. The seed of `reset` draws the synthetic profiles and the errors in what the agent
+    knows; added plants stay where they are.
     """
 
     def __init__(
@@ -79,8 +84,8 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
         self._parts: Assembly | None = None
         # Copies with no seed at all must not all run the same episodes.
         self._first_seed = scenario.seed if "seed" in scenario.model_fields_set else None
-        self._feeder = self._assemble(scenario.seed).simulation.simulator.circuit.feeder
-        self.feeder = deepcopy(self._feeder)
+        self._assemble(scenario.seed)
+        self._feeder = deepcopy(self.feeder)
         self.close()
 
         banks = self.feeder.banks
@@ -127,7 +132,7 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
             -told.cost_total - failed * collapse,
             simulation.stalled,
             ended,
-            _info(told),
+            _info(told, self._inputs.scenario),
         )
 
     def close(self) -> None:
@@ -137,7 +142,11 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
     def _assemble(self, seed: int) -> Assembly:
         scenario = self._inputs.scenario.model_copy(update={"seed": seed})
         inputs = replace(self._inputs, scenario=scenario)
-        return self._engine.enter_context(assemble(inputs, capacitors=self._agent, **self._objects))
+        parts = self._engine.enter_context(
+            assemble(inputs, capacitors=self._agent, **self._objects)
+        )
+        self.feeder = self._agent.feeder
+        return parts
 
     def _observe(self, parts: Assembly) -> NDArray[np.float32]:
         now = parts.simulation.observation()
@@ -147,8 +156,9 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
         return np.concatenate([self._shares, closed, may_move, clock]).astype(np.float32)
 
 
-def _info(interval: Interval) -> dict[str, Any]:
-    return {
+def _info(interval: Interval, scenario: Scenario) -> dict[str, Any]:
+    readings = {} if knows_exactly(scenario) else {"v_read_pu": interval.slots[-1].v_read_pu}
+    return readings | {
         "cost_ac": interval.cost_ac,
         "switches": interval.switches,
         "converged": interval.converged,

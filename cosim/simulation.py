@@ -57,10 +57,10 @@ class Simulation:
 
     def _run_slot(self, slot: Conditions, view: View, switching: Action, rounds: int = 1) -> Record:
         controller = self.fast.controller
-        view = View(slot) if controller.is_local else view
-        decision = self.fast.decide(view)
-        sent = decision.action
-        action = switching | (sent if controller.is_local else self.sensors.deliver(sent, slot))
+        decision = self.fast.decide(view, View(slot) if controller.is_local else view)
+        is_local = self.fast.is_local(decision)
+        sent = decision.action if is_local else self.sensors.deliver(decision.action, slot)
+        action = switching | sent
         truth = self.simulator.step(slot, action, self.ledger.left(slot.hour))
         if truth is None:
             q_kvar = 0 * slot.pv_kw if action.q_kvar is None else action.q_kvar
@@ -68,7 +68,7 @@ class Simulation:
         if truth.own_action is not NO_ACTION:
             action, sent = action | truth.own_action, sent | truth.own_action
         assert action.q_kvar is not None
-        v_model_pu = decision.v_pu
+        v_model_pu = decision.v_pu if sent is decision.action else None
         if truth.slot is not slot:
             # The feeder's own controls moved, so the model is judged at where they ended.
             self.ledger.follow(truth.slot)
@@ -76,7 +76,7 @@ class Simulation:
             if controller.follows_voltage and rounds < _MAX_SETTLING_ROUNDS:
                 return self._run_slot(truth.slot, view, NO_ACTION, rounds + 1)
         if v_model_pu is None:
-            curtailed = view.slot.after(sent)
+            curtailed = (truth.slot if is_local else view.slot).after(sent)
             v_model_pu = self.fast.predict(curtailed, action.q_kvar, decision.status)
         return Record(
             slot=truth.slot,

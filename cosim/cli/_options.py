@@ -7,9 +7,11 @@ import click
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
-_INVERTERS = "lindistflow (default), corrected, socp, socp-relaxed, voltvar, native or off"
 _EITHER_WAY = "/"
 """In place of a value's name, for a flag that also has a --no- form."""
+_INVERTERS = (
+    "lindistflow (default), corrected, feedback, socp, socp-relaxed, voltvar, native or off"
+)
 _CAPACITORS = (
     "dqn (default), dqn-paper, greedy, fixed, random, realtime, native, or the two that see the "
     "future: best-fixed and oracle"

@@ -30,6 +30,7 @@ def interval_copy(interval: IntervalRecord) -> Interval:
             _copy(record.v_model_pu),
             record.cost,
             record.relaxation_gap,
+            _copy(record.v_read_pu),
         )
         for record in interval.slots
     )

@@ -41,6 +41,10 @@ class Element:
     nodes: Ints
     y: Complexes
 
+    @property
+    def is_line(self) -> bool:
+        return self.name.startswith("line.")
+
 
 @dataclass(frozen=True, eq=False)
 class TappedElement:

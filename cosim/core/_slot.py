@@ -29,7 +29,10 @@ class Slot:
 
 @dataclass(frozen=True, eq=False)
 class SlotResult:
-    """A slot as it ended. The voltages and costs of one that did not converge are None."""
+    """A slot as it ended. The voltages and costs of one that did not converge are None.
+
+    Where knowledge is not exact, `v_ac_pu` and `cost_ac` are estimates from the readings.
+    """
 
     slot: Slot
     """With the taps and bank states that the slot ended with."""
@@ -39,6 +42,8 @@ class SlotResult:
     v_model_pu: Floats | None = None
     cost_ac: float | None = None
     relaxation_gap: float | None = None
+    v_read_pu: Floats | None = None
+    """Each node's reading of this slot, NaN with no sensor."""
 
 
 @dataclass(frozen=True, eq=False)

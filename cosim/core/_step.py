@@ -161,6 +161,8 @@ class Record:
     """The charge for leaving a band that is enforced."""
     relaxation_gap: float | None = None
     truth: Truth | None = None
+    v_read_pu: Floats | None = None
+    """In the sensors' record, each node's reading: NaN with no sensor."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,19 +3,21 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from cosim.control.inverters._adapter import UsersController
+from cosim.control.inverters._base import Controller
 from cosim.control.inverters._guard import GuardedController
 from cosim.control.inverters._protocol import InverterController
-from cosim.control.inverters._registry import check_controller, make_controller
+from cosim.control.inverters._registry import check_controller, controller_class
 from cosim.control.switching._adapter import UsersPolicy
 from cosim.control.switching._base import Setup
 from cosim.control.switching._ledger import Ledger
 from cosim.control.switching._protocol import CapacitorPolicy
-from cosim.control.switching._registry import LEARNERS, check_policy, make_policy
+from cosim.control.switching._registry import LEARNERS, SEES_THE_FUTURE, check_policy, make_policy
 from cosim.core._errors import InputError
-from cosim.core._scenario import Scenario
+from cosim.core._scenario import Scenario, knows_exactly
 from cosim.core._scenario_file import load_scenario
 from cosim.core._threads import one_thread
 from cosim.models._lindistflow import LinearModels
@@ -24,6 +26,9 @@ from cosim.models._schedule import Schedule
 from cosim.opendss.simulator._build import build_simulator
 from cosim.profiles._profiles import Profiles
 from cosim.running._inputs import Inputs
+from cosim.sensing._errors import believed_circuit
+from cosim.sensing._estimator import Estimator
+from cosim.sensing._imperfect import ImperfectSensors
 from cosim.sensing._sensors import Sensors
 from cosim.simulation import Simulation
 
@@ -88,14 +93,24 @@ def assemble(
         circuit = simulator.circuit
         profiles = Profiles(circuit, inputs.scenario, inputs.load, inputs.pv)
         scenario = inputs.scenario.model_copy(update={"slots": profiles.slots})
-        models, schedule = LinearModels(circuit), Schedule(circuit, profiles, scenario)
+        schedule = Schedule(circuit, profiles, scenario)
+        believed = believed_circuit(circuit, scenario)
+        models = LinearModels(believed)
+
+        @cache
+        def true_models() -> LinearModels:
+            return models if believed is circuit else LinearModels(circuit)
+
         with one_thread():
-            controller = (
-                make_controller(scenario.inverters, models, scenario)
-                if inverters is None
-                else UsersController(inverters, models, scenario)
-            )
-            setup = Setup(models, scenario, controller, inputs.agent)
+            if inverters is None:
+                kind = controller_class(scenario.inverters)
+                controller = kind(true_models() if kind.is_local else models, scenario)
+            else:
+                controller = UsersController(inverters, models, scenario)
+            past = Schedule(circuit, profiles, scenario)
+            sensors = _sensors(models, scenario, past, controller)
+            planned_on = true_models() if scenario.capacitors in SEES_THE_FUTURE else models
+            setup = Setup(planned_on, scenario, controller, inputs.agent)
             policy = (
                 make_policy(setup, schedule)
                 if capacitors is None
@@ -104,10 +119,19 @@ def assemble(
         simulation = Simulation(
             schedule=schedule,
             simulator=simulator,
-            sensors=Sensors(),
+            sensors=sensors,
             objective=Objective(scenario, circuit.feeder),
             ledger=Ledger(circuit.feeder, scenario),
             slow=policy,
-            fast=GuardedController(controller),
+            fast=GuardedController(controller, models),
         )
         yield Assembly(scenario, simulation, profiles)
+
+
+def _sensors(
+    believed: LinearModels, scenario: Scenario, past: Schedule, controller: Controller
+) -> Sensors:
+    if knows_exactly(scenario):
+        return Sensors(controller.estimator)
+    estimator = controller.estimator or Estimator(believed, scenario)
+    return ImperfectSensors(believed, scenario, past, estimator, controller.is_local)

@@ -5,16 +5,23 @@ from typing import Any
 
 from cosim.core._arrays import Floats
 from cosim.core._step import Action, Conditions, IntervalRecord, Record, View
+from cosim.sensing._estimator import Estimator
 
 
 class Sensors:
-    """Tells controllers each slot's load and sun exactly, and every node's voltage after it."""
+    """Tells controllers each slot's load and sun exactly, and every node's voltage after it.
 
-    def __init__(self) -> None:
+    It feeds the controller's estimator, if that has one.
+    """
+
+    def __init__(self, estimator: Estimator | None) -> None:
+        self._estimator = estimator
         self._v_read_pu: Floats | None = None
 
     def view(self, slot: Conditions) -> View:
         """Return what is known of a slot before it is solved."""
+        if self._estimator:
+            self._estimator.tell(slot)
         return View(slot, self._v_read_pu)
 
     def deliver(self, action: Action, slot: Conditions) -> Action:
@@ -24,13 +31,19 @@ class Sensors:
     def read(self, record: Record, view: View) -> Record:
         """Return what is known of a slot once it has ended."""
         self._v_read_pu = record.v_pu
-        return replace(record, truth=None)
+        reading = replace(record, truth=None, v_read_pu=record.v_pu)
+        if self._estimator:
+            self._estimator.read(reading)
+        return reading
 
     def interval(self, interval: IntervalRecord, readings: list[Record]) -> IntervalRecord:
         return replace(interval, slots=tuple(readings))
 
     def get_state(self) -> dict[str, Any]:
-        return {"v_read_pu": self._v_read_pu}
+        estimator = self._estimator and self._estimator.get_state()
+        return {"v_read_pu": self._v_read_pu, "estimator": estimator}
 
     def set_state(self, state: dict[str, Any]) -> None:
         self._v_read_pu = state.get("v_read_pu")
+        if self._estimator:
+            self._estimator.set_state(state["estimator"])

@@ -9,6 +9,7 @@ from cosim.core._step import Conditions, Decision, Record, View
 from cosim.models._ac import AcModel
 from cosim.models._lindistflow import LinearModels, magnitudes
 from cosim.models._objective import Objective
+from cosim.sensing._estimator import Estimator
 
 Response = Literal["hold", "optimise", "voltvar"]
 
@@ -26,6 +27,8 @@ class Controller(Resumable):
     """Whether to ask it again when the feeder's own controls move within a slot."""
     doubt_pu: float | Floats = 0.0
     """How far it thinks that its voltages may be off, at all nodes or at each."""
+    estimator: Estimator | None = None
+    """One that the sensors are to keep up to date for it."""
     ac_tolerance_pu = 5e-5
     """The last pass's move. The error that it leaves is about a tenth of that."""
 

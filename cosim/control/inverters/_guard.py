@@ -10,6 +10,7 @@ from cosim.control.inverters._lindistflow import LinDistFlowQp
 from cosim.core._arrays import Floats
 from cosim.core._errors import SolverError
 from cosim.core._step import Action, Conditions, Decision, View
+from cosim.models._lindistflow import LinearModels
 
 _FAILED = "solver_failed"
 
@@ -17,16 +18,24 @@ _FAILED = "solver_failed"
 class GuardedController:
     """Whatever the controller does, the simulator gets setpoints, and the results a prediction."""
 
-    def __init__(self, controller: Controller) -> None:
+    def __init__(self, controller: Controller, believed: LinearModels) -> None:
         self.controller = controller
-        self._fallback = LinDistFlowQp(controller.models, controller.scenario)
+        self._fallback = LinDistFlowQp(believed, controller.scenario)
 
-    def decide(self, view: View) -> Decision:
+    def decide(self, view: View, seen: View) -> Decision:
+        """Ask the controller with what it has `seen`: the truth, if it is local.
+
+        Its stand-in is central, and gets the `view`.
+        """
         with suppress(SolverError):
-            return self.controller.decide(view)
+            return self.controller.decide(seen)
         with suppress(SolverError):
             return replace(self._fallback.decide(view), status=_FAILED)
         return Decision(Action(np.zeros(len(view.slot.pv_kw))), status=_FAILED)
+
+    def is_local(self, decision: Decision) -> bool:
+        """Return whether the inverters made this decision themselves, and need no message."""
+        return self.controller.is_local and decision.status != _FAILED
 
     def predict(self, slot: Conditions, q_kvar: Floats, status: str) -> Floats:
         """Return the controller's model's voltages, or LinDistFlow's where it has none."""

@@ -10,6 +10,7 @@ from cosim.models._lindistflow import LinearModels
 CONTROLLERS = {
     "lindistflow": "_lindistflow:LinDistFlowQp",
     "corrected": "_corrected:Corrected",
+    "feedback": "_feedback:Feedback",
     "socp": "_socp:Socp",
     "socp-relaxed": "_socp_relaxed:SocpRelaxed",
     "voltvar": "_voltvar:VoltVar",
@@ -26,10 +27,12 @@ def check_controller(name: str) -> None:
         )
 
 
-def make_controller(name: str, models: LinearModels, scenario: Scenario) -> Controller:
+def controller_class(name: str) -> type[Controller]:
     check_controller(name)
     module, _, kind = CONTROLLERS[name].partition(":")
-    made: Controller = getattr(import_module(f"cosim.control.inverters.{module}"), kind)(
-        models, scenario
-    )
-    return made
+    found: type[Controller] = getattr(import_module(f"cosim.control.inverters.{module}"), kind)
+    return found
+
+
+def make_controller(name: str, models: LinearModels, scenario: Scenario) -> Controller:
+    return controller_class(name)(models, scenario)

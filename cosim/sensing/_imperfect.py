@@ -1,0 +1,109 @@
+"""Sensors with the scenario's delay, errors, gaps and lost messages."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cosim.core._arrays import Floats
+from cosim.core._scenario import Scenario
+from cosim.core._step import Action, Conditions, Record, View
+from cosim.models._lindistflow import LinearModels, magnitudes
+from cosim.models._objective import Objective
+from cosim.models._schedule import Schedule
+from cosim.sensing._errors import LoadErrors, generator, sensor_nodes
+from cosim.sensing._estimator import Estimator
+from cosim.sensing._sensors import Sensors
+
+
+class ImperfectSensors(Sensors):
+    """Of the truth it passes on the banks and taps, the setpoints held, and the readings alone.
+
+    `past` is a schedule of its own, since one that is read at two places keeps reloading.
+    """
+
+    _estimator: Estimator
+
+    def __init__(
+        self,
+        believed: LinearModels,
+        scenario: Scenario,
+        past: Schedule,
+        estimator: Estimator,
+        local_control: bool,
+    ) -> None:
+        super().__init__(estimator)
+        feeder = believed.grid.feeder
+        self._believed, self._scenario, self._past = believed, scenario, past
+        self._local_control = local_control
+        self._objective = Objective(scenario, feeder)
+        self._nodes = sensor_nodes(feeder.nodes, scenario)
+        self._load_errors = LoadErrors(scenario, len(feeder.loads.names))
+        self._held = np.zeros((2, len(feeder.inverters.names)))
+        """Each inverter's last kvar, and the kW that it last shed."""
+
+    def view(self, slot: Conditions) -> View:
+        told = slot
+        if delay := self._scenario.delay_slots:
+            # The feeder is taken to have stood as in its first slot before the run began.
+            late = self._past.slot(max(slot.index - delay, 0), slot.steps, slot.taps)
+            told = replace(late, index=slot.index, hour=slot.hour)
+        if self._scenario.load_error:
+            factors = self._load_errors.at(slot.hour)
+            told = replace(told, load_kw=told.load_kw * factors, load_kvar=told.load_kvar * factors)
+        return super().view(told)
+
+    def deliver(self, action: Action, slot: Conditions) -> Action:
+        """An inverter that gets no message keeps its last. Each stays within its true limits."""
+        assert action.q_kvar is not None
+        shed_kw = 0 * slot.pv_kw if action.curtailed_kw is None else action.curtailed_kw
+        sent = arrived = np.array([action.q_kvar, shed_kw])
+        if chance := self._scenario.message_loss:
+            lost = generator(self._scenario, "messages", slot.index).random(len(shed_kw)) < chance
+            arrived = np.where(lost, self._held, sent)
+        q_kvar = np.clip(arrived[0], slot.q_min_kvar, slot.q_max_kvar)
+        shed_kw = np.minimum(arrived[1], slot.pv_kw)
+        if np.array_equal([q_kvar, shed_kw], sent):
+            return action
+        return Action(q_kvar, shed_kw if shed_kw.any() else None)
+
+    def read(self, record: Record, view: View) -> Record:
+        shed_kw = 0 * record.q_kvar if record.curtailed_kw is None else record.curtailed_kw
+        self._held = np.array([record.q_kvar, shed_kw])
+        self._v_read_pu = (
+            None if record.v_pu is None else self._measure(record.v_pu, record.slot.index)
+        )
+        slot, v_model_pu = view.slot.ending_as(record.slot), record.v_model_pu
+        if self._local_control and v_model_pu is not None:
+            # That prediction was made from the truth.
+            v_model_pu = magnitudes(self._believed.at(slot.taps).v_squared(slot, record.q_kvar))
+        reading = Record(
+            slot=slot,
+            status=record.status,
+            q_kvar=record.q_kvar,
+            curtailed_kw=record.curtailed_kw,
+            v_model_pu=v_model_pu,
+            relaxation_gap=record.relaxation_gap,
+            v_read_pu=self._v_read_pu,
+        )
+        estimate = self._estimator.read(reading)
+        if estimate is None:
+            return reading
+        v_pu, objective = estimate.v_pu, self._objective
+        cost = objective.cost_of(v_pu**2, estimate.losses_kw, estimate.source_kw)
+        return replace(reading, v_pu=v_pu, cost=cost, band_cost=objective.band_cost(v_pu))
+
+    def _measure(self, v_pu: Floats, index: int) -> Floats:
+        v_read_pu = np.full(len(v_pu), np.nan)
+        v_read_pu[self._nodes] = v_pu[self._nodes]
+        if noise_pu := self._scenario.voltage_noise_pu:
+            noise = generator(self._scenario, "noise", index).normal(0, noise_pu, len(self._nodes))
+            v_read_pu[self._nodes] += noise
+        return v_read_pu
+
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {"held": self._held}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        self._held = state["held"]
