@@ -77,12 +77,7 @@ def _with_impedance_times(element: Element, factor: float) -> Element:
     half = len(element.nodes) // 2
     # The block between the two ends holds the series part alone, without the line's charging.
     change = (1 - 1 / factor) * element.y[:half, half:]
-    y = element.y.copy()
-    y.reshape(2, half, 2, half)[...] += _ENDS * change[:, None, :]
-    return replace(element, y=y)
-
-
-_ENDS = np.array([[1, -1], [-1, 1]]).reshape(2, 1, 2, 1)
+    return replace(element, y=element.y + np.kron([[1, -1], [-1, 1]], change))
 
 
 def _with_size_times(banks: Banks, factors: Floats) -> Banks:

@@ -23,11 +23,11 @@ from cosim.sensing._errors import DRIFT_HOURS, sensor_nodes
 from cosim.sensing._forecast import Forecast
 from cosim.sensing._patterns import Patterns
 
-UNEXPLAINED = 1e-3
+_UNEXPLAINED = 1e-3
 """How much of a squared per-unit voltage the patterns are taken to miss."""
-LEAST_LINE_ERROR = 0.01
+_LEAST_LINE_ERROR = 0.01
 """No model is taken to be better than this, whatever the scenario says."""
-LINE_HOURS = 4.0
+_LINE_HOURS = 4.0
 _LOCAL_RATE = 0.1
 _DOUBT_DEVIATIONS = 2.0
 _TOLERANCE_PU = 5e-5
@@ -51,7 +51,7 @@ class Estimator:
         self._patterns = patterns = Patterns(models)
         self._sensors = sensor_nodes(models.grid.feeder.nodes, scenario)
         self._sensed = patterns.effects[self._sensors]
-        self._noise = (2 * scenario.voltage_noise_pu) ** 2 + UNEXPLAINED**2
+        self._noise = (2 * scenario.voltage_noise_pu) ** 2 + _UNEXPLAINED**2
         self._information = self._sensed.T @ self._sensed / self._noise
         self._forecast = Forecast(patterns, self._information, scenario.slot_minutes)
         circuit = models.grid.circuit
@@ -61,8 +61,8 @@ class Estimator:
         size = len(self._information)
         deviation, hours = np.zeros(size), np.full(size, np.inf)
         deviation[patterns.loads], hours[patterns.loads] = scenario.load_error, DRIFT_HOURS
-        deviation[patterns.lines] = max(scenario.impedance_error, LEAST_LINE_ERROR)
-        hours[patterns.lines] = LINE_HOURS
+        deviation[patterns.lines] = max(scenario.impedance_error, _LEAST_LINE_ERROR)
+        hours[patterns.lines] = _LINE_HOURS
         deviation[patterns.banks] = scenario.impedance_error
         self._fade = np.exp(-scenario.slot_minutes / 60 / hours)
         self._drift = np.diag(deviation**2 * (1 - self._fade**2))
@@ -147,7 +147,7 @@ class Estimator:
             )
             v_squared += patterns.effects @ shift
             left = miss - self._sensed @ shift - self._local
-            trust = UNEXPLAINED**2 / self._noise
+            trust = _UNEXPLAINED**2 / self._noise
             v_squared[self._sensors] += self._local + trust * left
             self._local = self._local + _LOCAL_RATE * trust**0.5 * left
             estimate = replace(estimate, v_pu=magnitudes(v_squared))
@@ -206,7 +206,8 @@ class Estimator:
             drawn = source = slot.drawn_kva.sum()
         else:
             v_pu = np.abs(grid.monitored(volts))
-            drawn = -np.vdot(self._ac.device_amps(slot, q_kvar, volts), volts) / 1e3
+            taken = self._models.at(slot.taps).y @ volts - grid.y_anchors @ volts
+            drawn = np.vdot(grid.circuit.source_amps - taken, volts) / 1e3
             source = np.vdot(grid.circuit.source_amps - self._y_sources @ volts, volts) / 1e3
         return Estimate(v_pu, float(source.real - drawn.real), float(source.real))
 

@@ -7,11 +7,13 @@ import numpy as np
 from cosim.core._arrays import Floats
 from cosim.sensing._patterns import Patterns
 
-MEAN_MINUTES = 120.0
-FADE_MINUTES = 30.0
-MEMORY_MINUTES = np.array([15.0, 480.0])
-STEP = 0.05
-FLOOR = 0.01
+_MEAN_MINUTES = 120.0
+_FADE_MINUTES = 20.0
+_MEMORY_MINUTES = np.array([5.0, 120.0])
+"""The steps' size is the mean of a quick estimate, for passing clouds, and a steady one."""
+_FIRST_STEP = 0.05
+"""The step in a minute, in shares of nameplate, that is assumed until some are seen."""
+_FLOOR = 0.01
 _READINGS = 20
 """Older readings than these say nothing more of the present."""
 
@@ -25,12 +27,14 @@ class Forecast:
 
     def __init__(self, patterns: Patterns, information: Floats, slot_minutes: float) -> None:
         self._information = information[patterns.powers, patterns.powers]
-        self._mean_rate = -np.expm1(-slot_minutes / MEAN_MINUTES)
-        self._fade = np.exp(-slot_minutes / FADE_MINUTES)
-        self._rates = -np.expm1(-slot_minutes / MEMORY_MINUTES)[:, None, None]
-        prior = STEP**2 * min(slot_minutes, FADE_MINUTES / 2) * np.eye(len(self._information))
-        self._floor = FLOOR * prior
-        self._steps = np.array([prior] * len(MEMORY_MINUTES))
+        self._mean_rate = -np.expm1(-slot_minutes / _MEAN_MINUTES)
+        self._fade = np.exp(-slot_minutes / _FADE_MINUTES)
+        self._rates = -np.expm1(-slot_minutes / _MEMORY_MINUTES)[:, None, None]
+        prior = (
+            _FIRST_STEP**2 * min(slot_minutes, _FADE_MINUTES / 2) * np.eye(len(self._information))
+        )
+        self._floor = _FLOOR * prior
+        self._steps = np.array([prior] * len(_MEMORY_MINUTES))
         self._mean: Floats | None = None
         self._told = np.zeros(len(prior))
 
