@@ -3,6 +3,7 @@
 import inspect
 import json
 import runpy
+import shutil
 import tarfile
 from importlib import import_module
 from pathlib import Path
@@ -169,6 +170,16 @@ def test_a_run_that_was_cut_off_resumes(unpack, name):
     for table, rows in kept.items():
         assert_same_columns(getattr(result, table)[: len(rows)], rows, table)
     (assert_same_shape if name in cases.CORRECTED_SINCE else assert_same_run)(result, unbroken)
+
+
+@pytest.mark.parametrize("stage", ["cut", "unbroken"])
+def test_a_stored_table_that_a_power_cut_zeroed_is_computed_again(unpack, stage):
+    unbroken = shutil.copytree(unpack("unbroken/random"), Path("expected"))
+    table = unpack(f"{stage}/random") / "voltages_ac.csv"
+    content = table.read_bytes()
+    table.write_bytes(content[:-30] + bytes(20) + content[-10:])
+    result = cosim.run(cases.VILLAGE, out=table.parent, resume=True, **cases.long_options("random"))
+    assert_same_run(result, unbroken)
 
 
 def assert_same_study(study, folder):

@@ -283,8 +283,8 @@ def test_a_failed_run_with_no_solved_slot_says_so(tmp_path):
     assert "nothing to plot" in html
 
 
-@pytest.mark.parametrize(("stop_at", "kept"), [(0, 0), (725, 720)])
-def test_an_interrupted_run_is_shown_up_to_its_checkpoint(tmp_path, stop_at, kept):
+@pytest.mark.parametrize(("stop_at", "kept"), [(0, 0), (725, 725)])
+def test_an_interrupted_run_is_shown_as_far_as_it_was_saved(tmp_path, stop_at, kept):
     def interrupt(done, total):
         if done >= stop_at:
             raise KeyboardInterrupt
@@ -293,7 +293,7 @@ def test_an_interrupted_run_is_shown_up_to_its_checkpoint(tmp_path, stop_at, kep
         run_loads(tmp_path, [0.8] * 800, progress=interrupt)
     for table in ("voltages_ac", "voltages_model", "inverters", "slots"):
         with (tmp_path / "out" / f"{table}.csv").open("a") as file:
-            file.write("720,0.1,0.")
+            file.write("725,0.1,0.")
     page = page_of(tmp_path / "out")
     assert "incomplete" in page.alerts[0]
     assert f"{kept} of 800 slots" in page.alerts[0]

@@ -162,10 +162,10 @@ def test_a_resumed_run_ends_as_an_uninterrupted_one(tmp_path, options):
     with pytest.raises(InterruptedRunError):
         cosim.run(master, out=folder, progress=stop_at(800), **options)
     with (folder / "slots.csv").open("a") as file:
-        file.write("720,half a ro")
-    with pytest.warns(UserWarning, match="incomplete: it holds 720 of 900"):
+        file.write("800,half a ro")
+    with pytest.warns(UserWarning, match="incomplete: it holds 800 of 900"):
         partial = cosim.load_result(folder)
-    assert partial.slots.equals(whole.slots[:720])
+    assert partial.slots.equals(whole.slots[:800])
 
     starts = []
     cosim.run(

@@ -1,7 +1,6 @@
 """Studies in one process: the tables, the ranking, the folder and bad input."""
 
 import json
-import shutil
 
 import numpy as np
 import pandas as pd
@@ -231,8 +230,9 @@ def test_damaged_tables_are_named_and_resume_recovers():
     with pytest.raises(cosim.InputError, match="damaged"):
         print(cosim.load_comparison("s").runs)
     (run / "intervals.csv").unlink()
-    assert "Delete its folder" in small(resume=True).runs["message"][0]
-    shutil.rmtree(run)
+    assert small(resume=True).complete
+    assert len(cosim.load_result(run).intervals) == 2
+    (run.parent / "comparison.json").write_bytes(bytes(300))
     assert small(resume=True).complete
 
 

@@ -1,6 +1,7 @@
 """Studies in other processes: local workers, and a real Dask cluster on loopback."""
 
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -139,7 +140,22 @@ def test_workers_end_with_their_study(launch, tmp_path, how):
     assert cosim.load_comparison(tmp_path / "user" / "s").summary["status"] == "incomplete"
 
 
-def test_a_cluster_that_loses_a_worker_matches_a_serial_study(options, serial, launch, tmp_path):
+def test_ctrl_c_keeps_the_intervals_that_a_worker_finished(tmp_path):
+    def stop(done, total):
+        if done:
+            raise KeyboardInterrupt(done)
+
+    with pytest.raises(KeyboardInterrupt) as stopped:
+        cosim.compare(
+            "sce47", capacitors="fixed", slots=500_000, jobs=2, out=tmp_path, progress=stop
+        )
+    kept = cosim.Result(tmp_path / "lindistflow_fixed_seed0")
+    assert len(kept.slots) >= stopped.value.args[0]
+
+
+@pytest.fixture
+def cluster(launch, tmp_path):
+    """A scheduler's address, and its two workers."""
     distributed = pytest.importorskip("distributed")
     local = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
     launch("scheduler", f"dask scheduler {local} --port 0 --scheduler-file ../address.json")
@@ -153,7 +169,11 @@ def test_a_cluster_that_loses_a_worker_matches_a_serial_study(options, serial, l
     ]
     with distributed.Client(scheduler_file=str(tmp_path / "address.json"), timeout=120) as client:
         client.wait_for_workers(2, timeout=120)
-        address = client.scheduler.address
+        return client.scheduler.address, workers
+
+
+def test_a_cluster_that_loses_a_worker_matches_a_serial_study(options, serial, cluster, tmp_path):
+    address, workers = cluster
 
     def kill_a_busy_worker():
         until(lambda: workers_of(workers[0]))
@@ -165,6 +185,35 @@ def test_a_cluster_that_loses_a_worker_matches_a_serial_study(options, serial, l
         killing.result()
     assert_same(study, serial)
     assert not list(tmp_path.glob("second/**/*.csv"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_a_cluster_continues_a_run_in_a_shared_folder_and_else_says_so(
+    cluster, tmp_path, monkeypatch, caplog
+):
+    def stop(done, total):
+        if done >= 730:
+            raise KeyboardInterrupt
+
+    def study(out, **more):
+        options = {"capacitors": "fixed", "slots": 740, "table_format": "parquet"}
+        return cosim.compare("sce47", out=out, **options, **more).result("lindistflow_fixed_seed0")
+
+    with pytest.raises(KeyboardInterrupt):
+        study(tmp_path / "shared", progress=stop)
+    shutil.copytree(tmp_path / "shared", tmp_path / "apart")
+    begun = cosim.Result(tmp_path / "shared" / "lindistflow_fixed_seed0").summary["run_id"]
+    shared = study(tmp_path / "shared", scheduler=cluster[0], resume=True)
+    assert (shared.complete, shared.summary["run_id"]) == (True, begun)
+    assert "slot 0" not in caplog.text
+
+    # This path leads each process to its own working directory, as if to its own disk.
+    monkeypatch.chdir(tmp_path)
+    apart = study("/proc/self/cwd/apart", scheduler=cluster[0], resume=True)
+    assert caplog.text.count("Starting again from slot 0, on Dask workers that cannot write") == 1
+    assert apart.summary["run_id"] != begun
+    assert apart.summary["table_crc32"] == shared.summary["table_crc32"]
+    assert apart.voltages_ac.equals(shared.voltages_ac)
 
 
 def test_a_scheduler_that_does_not_answer_is_bad_input(tmp_path, monkeypatch):

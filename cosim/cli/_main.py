@@ -28,7 +28,7 @@ class _Commands(click.Group):
             ctx.exit(2 if isinstance(error, InputError) else 1)
         except KeyboardInterrupt:
             click.echo(
-                "Interrupted. A run keeps the slots up to its last checkpoint, if it reached one. "
+                "Interrupted. A run keeps every interval that it finished. "
                 "Repeat the command with --resume to continue.",
                 err=True,
             )

@@ -114,6 +114,7 @@ _SUBJECTS = {
     },
     "Output": {
         "voltages-every": ("N", "Keep every Nth row of the two voltage tables (1)."),
+        "table-format": ("KIND", "csv (default) or parquet, for the voltage and inverter tables."),
     },
 }
 RUN_OPTIONS = {name: option for group in _SUBJECTS.values() for name, option in group.items()}

@@ -167,6 +167,7 @@ class Scenario(_Settings):
     slot_minutes: Annotated[float, Field(ge=1 / 600, le=1440)] = 1.0
     interval_slots: Annotated[int, Field(ge=1, le=100_000)] = 5
     voltages_every: _Count = 1
+    table_format: Literal["csv", "parquet"] = "csv"
 
     load_profile: Path | None = None
     load_columns: _Names | None = None

@@ -1,19 +1,16 @@
 """A run's tables for the report. Those that can reach gigabytes are never read whole."""
 
-from bisect import bisect_left
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
 
 from cosim.core._arrays import Floats
-from cosim.core._errors import InputError
 from cosim.core._scenario import Scenario
 from cosim.report._thinning import Extremes, bin_width, extremes, joined, means
+from cosim.results._reader import TableReader
 from cosim.results._result import Result
 
 AT_LIMIT = 0.99
@@ -39,11 +36,11 @@ class Run:
 
     def __init__(self, result: Result) -> None:
         self._result, self.summary = result, result.summary
+        self._tables = TableReader(result.folder, result.summary)
 
     @cached_property
     def scenario(self) -> Scenario:
-        with self._reading("scenario.toml"):
-            return self._result.scenario
+        return self._result.scenario
 
     @cached_property
     def slots(self) -> pd.DataFrame:
@@ -65,7 +62,7 @@ class Run:
             "node",
         )
         worst = self._table("worst_slot", "v_ac_pu v_model_pu", "node")
-        with self._reading("worst_slot.csv"):
+        with self._tables.reading("worst_slot"):
             voltages = worst.set_index("node").loc[nodes["node"]].reset_index(drop=True)
         parts = nodes["node"].str.rpartition(".")
         return nodes.join(voltages).assign(bus=parts[0], phase=parts[2])
@@ -80,86 +77,35 @@ class Run:
 
     def devices(self, table: str) -> pd.DataFrame:
         """Return `capacitors` or `regulators`, with a column a device."""
-        with self._reading(f"{table}.csv"):
-            return self._result._table(table).iloc[:, 1:].astype(float)
+        with self._tables.reading(table):
+            return self._tables.table(table).iloc[:, 1:].astype(float)
 
     def inverters(self) -> InverterOutput:
         count, slots = self.summary["counts"]["inverters"], self.summary["slots"]
         width = bin_width(slots, _INVERTER_COLUMNS)
         outputs, limits, mean, at_limit = [], [], [], np.zeros((2, count))
-        with (
-            self._reading("inverters.csv"),
-            pd.read_csv(
-                self._result._file("inverters.csv"),
-                usecols=["q_kvar", "q_limit_kvar"],
-                dtype=float,
-                nrows=slots * count,
-                chunksize=width * count * max(_CHUNK_ROWS // (width * count), 1),
-            ) as chunks,
-        ):
-            for chunk in chunks:
-                q = chunk["q_kvar"].to_numpy().reshape(-1, count)
-                limit = chunk["q_limit_kvar"].to_numpy().reshape(-1, count)
+        rows, names = width * count * max(_CHUNK_ROWS // (width * count), 1), []
+        with self._tables.reading("inverters"):
+            for chunk in self._tables.chunks(
+                "inverters", ["inverter", "q_kvar", "q_limit_kvar"], rows
+            ):
+                names = chunk["inverter"][:count].tolist()
+                q = chunk["q_kvar"].to_numpy(dtype=float).reshape(-1, count)
+                limit = chunk["q_limit_kvar"].to_numpy(dtype=float).reshape(-1, count)
                 outputs.append(extremes(q, width))
                 limits.append(extremes(limit, width))
                 mean.append(means(q, width))
                 full = (limit > 0) & (np.abs(q) >= AT_LIMIT * limit)
                 at_limit += [(full & (q < 0)).sum(axis=0), (full & (q > 0)).sum(axis=0)]
-            if sum(part.edges[-1] for part in outputs) != slots:
-                raise ValueError("rows are missing")
-            names = self._result._table("inverters", nrows=count)["inverter"].tolist()
         return InverterOutput(names, joined(outputs), joined(limits), np.vstack(mean), *at_limit)
 
     def voltages(
         self, table: str, slots: Sequence[int], columns: Sequence[int] | None = None
     ) -> Floats:
         """Return rows of a voltage table, for slots that it kept. Columns are rows of `nodes`."""
-        nodes = self.summary["counts"]["nodes"]
-        wanted = range(nodes) if columns is None else columns
-        rows = np.empty((len(slots), len(wanted)))
-        with self._reading(f"{table}.csv"), self._result._file(f"{table}.csv").open("rb") as file:
-            # A finished table is read to its end, since a copy may have changed its line ends.
-            size = file.seek(0, 2) if self._result.complete else self.summary["table_bytes"][table]
-            file.seek(0)
-            file.readline()
-            for row, slot in zip(rows, slots, strict=True):
-                first, *cells = _find_line(file, size, slot).rstrip().split(b",")
-                if int(first) != slot or len(cells) != nodes:
-                    raise ValueError(f"slot {slot} is missing")
-                row[:] = [float(cells[column] or "nan") for column in wanted]
-        return rows
+        return self._tables.voltages(table, slots, columns)
 
     def _table(self, name: str, numbers: str, names: str = "") -> pd.DataFrame:
-        with self._reading(f"{name}.csv"):
-            table = self._result._table(name)
+        with self._tables.reading(name):
+            table = self._tables.table(name)
             return table[names.split()].join(table[numbers.split()].astype(float))
-
-    @contextmanager
-    def _reading(self, name: str) -> Iterator[None]:
-        path = self._result.folder / name
-        try:
-            yield
-        except InputError:
-            raise
-        except OSError as error:
-            raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-        except (ValueError, KeyError) as error:
-            raise InputError(f"{path} is damaged: it is not as the run wrote it.") from error
-
-
-def _find_line(file: BinaryIO, size: int, slot: int) -> bytes:
-    """Return a slot's line: the next one, or else by bisection of the first `size` bytes."""
-    line = file.readline()
-    if line.startswith(b"%d," % slot):
-        return line
-
-    def line_after(offset: int) -> bytes:
-        file.seek(offset)
-        file.readline()
-        return file.readline() if file.tell() < size else b""
-
-    def reached(offset: int) -> bool:
-        line = line_after(offset)
-        return not line or int(line[: line.index(b",")]) >= slot
-
-    return line_after(bisect_left(range(size), True, key=reached))

@@ -10,7 +10,8 @@ from cosim.report._drawing import house_style
 from cosim.report._page import render
 from cosim.report._run_page import run_page
 from cosim.results._comparison import Comparison, is_comparison
-from cosim.results._folder import FIGURE_LIST, FIGURES, REPORT, remove_report, replace_file
+from cosim.results._disk import replace_file
+from cosim.results._folder import FIGURE_LIST, FIGURES, REPORT, remove_report
 from cosim.results._result import Result
 
 

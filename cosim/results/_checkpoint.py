@@ -9,7 +9,8 @@ import numpy as np
 
 from cosim.core._errors import InputError, RunError
 
-CHECKPOINT_FORMAT_VERSION = 1
+CHECKPOINT_FORMAT_VERSION = 2
+"""Version 1 is read as it is. It has no checksums, and lacks the state of later parts."""
 
 
 def pack(state: dict[str, Any]) -> bytes:
@@ -41,7 +42,8 @@ def pack(state: dict[str, Any]) -> bytes:
     return file.getvalue()
 
 
-def unpack(content: bytes, where: object) -> dict[str, Any]:
+def unpack(content: bytes, where: object) -> dict[str, Any] | None:
+    """Return the state, or None if the file is damaged."""
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
             makers: dict[str, Any] = {"array": arrays.__getitem__, "dict": dict, "tuple": tuple}
@@ -52,7 +54,7 @@ def unpack(content: bytes, where: object) -> dict[str, Any]:
 
             tree = json.loads(arrays["tree"].tobytes(), object_hook=untag)
     except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        raise InputError(f"The checkpoint {where} is damaged. Start again with --force.") from None
-    if tree["format_version"] != CHECKPOINT_FORMAT_VERSION:
+        return None
+    if tree["format_version"] > CHECKPOINT_FORMAT_VERSION:
         raise InputError(f"The checkpoint {where} needs a newer cosim.")
     return dict(tree["state"])

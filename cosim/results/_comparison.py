@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from cosim.core._errors import InputError, suggestion
 from cosim.core._text import read_bytes
 from cosim.results._csv import cell_name, header, name_cell
+from cosim.results._disk import latest, read_latest
 from cosim.results._folder import COMPARISON_SUMMARY, COMPARISON_TABLE, read_summary
 from cosim.results._result import Result
 
@@ -69,7 +70,7 @@ def table_bytes(rows: Iterable[Mapping[str, Any]]) -> bytes:
 def read_comparison(folder: Path) -> dict[str, Any] | None:
     """Return a folder's comparison.json, or None where it has none of ours."""
     try:
-        summary = json.loads((folder / COMPARISON_SUMMARY).read_bytes())
+        summary = json.loads(read_latest(folder / COMPARISON_SUMMARY))
     except (OSError, ValueError):
         return None
     if not isinstance(summary, dict) or not {"format_version", "runs"} <= summary.keys():
@@ -98,7 +99,7 @@ class Comparison:
                 problem = "holds a single run"
             raise InputError(f"{folder} is not a cosim comparison: it {problem}.")
         self.summary: dict[str, Any] = summary
-        self._table = read_bytes(self.folder / COMPARISON_TABLE, "comparison table")
+        self._table = read_bytes(latest(self.folder / COMPARISON_TABLE), "comparison table")
 
     def __repr__(self) -> str:
         status, count = self.summary["status"], len(self.summary["runs"])

@@ -7,6 +7,15 @@ import numpy as np
 
 from cosim.core._arrays import Floats, Ints
 
+NAME_COLUMNS = {
+    "inverters": ("inverter",),
+    "nodes": ("node",),
+    "worst_slot": ("node",),
+    "buses": ("bus",),
+    "branches": ("from_bus", "to_bus"),
+}
+"""The columns of each table that hold a feeder's names."""
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _DIGITS = np.array([b"%04d" % n for n in range(10_000)], dtype="S4")
 _LEADS = np.array([b",%d.%03d" % divmod(n, 1000) for n in range(10_000)], dtype="S6")

@@ -1,8 +1,8 @@
-"""A result folder on disk: which files are ours, who may write them, and how they are replaced."""
+"""A result folder on disk: which files are ours, and who may write them."""
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,10 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from cosim.core._errors import InputError
+from cosim.results._disk import latest, read_latest, remove_file, replace_file
 
-FORMAT_VERSION = 1
+# A result of CSV tables is still of the first format, which the first release opens too.
+FORMAT_VERSIONS = {"csv": 1, "parquet": 2}
 SUMMARY, SCENARIO, CHECKPOINT, AGENT = "summary.json", "scenario.toml", "checkpoint.npz", "agent.pt"
 COMPARISON_SUMMARY, COMPARISON_TABLE = "comparison.json", "comparison.csv"
 REPORT, FIGURES, FIGURE_LIST = "report.html", "figures", "figures.json"
@@ -24,28 +26,79 @@ GROWING_TABLES = (
     "regulators",
     "intervals",
 )
-TABLES = (*GROWING_TABLES, "nodes", "worst_slot", "buses", "branches")
-# The summary is what marks a folder as a result, so it is written first and removed last.
-OUR_FILES = (CHECKPOINT, *(f"{table}.csv" for table in TABLES), SCENARIO, AGENT, REPORT, SUMMARY)
+WHOLE_TABLES = ("nodes", "worst_slot", "buses", "branches")
+TABLES = (*GROWING_TABLES, *WHOLE_TABLES)
+VOLTAGE_TABLES = ("voltages_ac", "voltages_model")
+LARGE_TABLES = (*VOLTAGE_TABLES, "inverters")
+COMPRESSED = ".csv.zst"
 LOCK = ".cosim.lock"
+_SUMMARY_START = b'{\n  "format_version"'
+
+
+def table_file(name: str, summary: Mapping[str, Any]) -> str:
+    """Return the name of a table's file, for a run that stands as in `summary`."""
+    if summary.get("table_format") != "parquet" or name not in LARGE_TABLES:
+        return f"{name}.csv"
+    return f"{name}.parquet" if summary["status"] == "complete" else f"{name}{COMPRESSED}"
+
+
+def result_files(table_format: str) -> tuple[str, ...]:
+    """Return every file that a run may write. The summary marks the folder as ours, so is last."""
+    stages = [{"table_format": table_format, "status": s} for s in ("incomplete", "complete")]
+    tables = dict.fromkeys(table_file(name, stage) for name in TABLES for stage in stages)
+    return (CHECKPOINT, *tables, SCENARIO, AGENT, REPORT, SUMMARY)
+
+
+OUR_FILES = frozenset(name for kind in FORMAT_VERSIONS for name in result_files(kind))
+
+
+def files_of(summary: Mapping[str, Any]) -> tuple[str, ...]:
+    return result_files(summary.get("table_format", "csv"))
 
 
 def read_summary(folder: Path) -> dict[str, Any] | None:
     """Return a folder's summary, or None where it has none of ours."""
     try:
-        summary = json.loads((folder / SUMMARY).read_bytes())
+        summary = json.loads(read_latest(folder / SUMMARY))
     except (OSError, ValueError):
         return None
     if not isinstance(summary, dict) or not {"format_version", "table_bytes"} <= summary.keys():
         return None
-    if summary["format_version"] != FORMAT_VERSION:
+    if summary["format_version"] not in FORMAT_VERSIONS.values():
         raise InputError(
             f"{folder} has result format {summary['format_version']}, which needs a newer cosim."
         )
     return summary
 
 
-def check_writable(folder: Path, *, force: bool, resume: bool) -> None:
+def is_lost(summary: Path, witness: str) -> bool:
+    """Return whether a summary is one of ours that a power cut has emptied, zeroed or cut short.
+
+    An empty file could be anyone's, so our lock or the file `witness` must be beside it.
+    """
+    try:
+        start = read_latest(summary).partition(b"\0")[0]
+    except OSError:
+        return False
+    return (
+        _SUMMARY_START.startswith(start[: len(_SUMMARY_START)])
+        and not start.rstrip().endswith(b"\n}")
+        and any(summary.with_name(name).exists() for name in (LOCK, witness))
+    )
+
+
+def has_lost_summary(folder: Path) -> bool:
+    return is_lost(folder / SUMMARY, "slots.csv")
+
+
+def file_of_run(folder: Path, summary: Mapping[str, Any], name: str) -> Path:
+    """Return where a file of this run is, unless another run has taken the folder."""
+    if (read_summary(folder) or {}).get("run_id") != summary["run_id"]:
+        raise InputError(f"The result in {folder} has been replaced or removed.")
+    return latest(folder / name)
+
+
+def check_writable(folder: Path, table_format: str, *, force: bool, resume: bool) -> None:
     """Refuse to write where that would lose something that the user has not given up."""
     if force and resume:
         raise InputError("--force replaces a result and --resume continues it. Give only one.")
@@ -53,18 +106,18 @@ def check_writable(folder: Path, *, force: bool, resume: bool) -> None:
         raise InputError(f"--out {folder} is a file, and must be a folder.")
     if (folder / COMPARISON_SUMMARY).exists():
         raise InputError(f"{folder} holds a comparison. Choose another --out for a single run.")
-    if read_summary(folder) is not None:
-        if not (force or resume):
+    wanted, summary = result_files(table_format), read_summary(folder)
+    ours = files_of(summary) if summary else wanted if has_lost_summary(folder) else ()
+    if ours and not (force or resume):
+        raise InputError(
+            f"{folder} already holds a result. Use --force to replace it, --resume to "
+            "continue it, or another --out."
+        )
+    for name in wanted:
+        if name not in ours and os.path.lexists(folder / name):
+            whose = "has a file that is not its result's" if ours else "is not a cosim result"
             raise InputError(
-                f"{folder} already holds a result. Use --force to replace it, --resume to "
-                "continue it, or another --out."
-            )
-        return
-    for name in OUR_FILES:
-        if os.path.lexists(folder / name):
-            raise InputError(
-                f"{folder} is not a cosim result, and the run would replace its {name}. "
-                "Choose another --out."
+                f"{folder} {whose}, and the run would replace its {name}. Choose another --out."
             )
 
 
@@ -79,9 +132,9 @@ def default_folder(name: str, reuse: bool) -> Path:
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path, wait_seconds: float = 0) -> Iterator[None]:
     """Make the folder and hold it. The system frees the lock if the process dies."""
-    lock = FileLock(folder / LOCK, timeout=0)
+    lock = FileLock(folder / LOCK, timeout=wait_seconds)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
@@ -95,16 +148,6 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def replace_file(path: Path, content: bytes) -> None:
-    """Write a whole file so that a reader, or a crash, finds the old one or the new one."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def remove_report(folder: Path) -> None:
     """Remove the report and the figures that it lists, which no longer show this folder."""
     figures = folder / FIGURES
@@ -115,10 +158,30 @@ def remove_report(folder: Path) -> None:
     (folder / REPORT).unlink(missing_ok=True)
 
 
-def remove_result(folder: Path) -> None:
+def remove_result(folder: Path, table_format: str = "csv") -> None:
+    """Remove a result's own files. `table_format` serves where its summary is lost."""
     remove_report(folder)
-    for name in OUR_FILES:
-        (folder / name).unlink(missing_ok=True)
+    for name in files_of(read_summary(folder) or {"table_format": table_format}):
+        try:
+            remove_file(folder / name)
+        except PermissionError:
+            # Every run writes these anew, and the new ones can wait beside the old.
+            if name not in (SUMMARY, SCENARIO, *(f"{table}.csv" for table in WHOLE_TABLES)):
+                raise
+
+
+def refuse_held_tables(folder: Path) -> None:
+    """Refuse, before anything is removed, a table that could not be added to."""
+    for name in GROWING_TABLES:
+        try:
+            (folder / f"{name}.csv").open("r+b").close()
+        except FileNotFoundError:
+            continue
+        except OSError as error:
+            raise InputError(
+                f"{error.filename} cannot be written: {error.strerror}. Close it if another "
+                "program has it open."
+            ) from None
 
 
 def refuse_existing(path: Path, force: bool) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import os
 import tomllib
 import warnings
@@ -13,34 +12,11 @@ from typing import TYPE_CHECKING, Any
 from cosim.core._errors import InputError
 from cosim.core._scenario import Scenario
 from cosim.core._text import read_bytes
-from cosim.results._csv import cell_name
-from cosim.results._folder import SCENARIO, read_summary
+from cosim.results._disk import latest
+from cosim.results._folder import SCENARIO, file_of_run, has_lost_summary, read_summary
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_NAME_COLUMNS = {
-    "inverters": ("inverter",),
-    "nodes": ("node",),
-    "worst_slot": ("node",),
-    "buses": ("bus",),
-    "branches": ("from_bus", "to_bus"),
-}
-
-
-class _Start(io.RawIOBase):
-    """The first bytes of a file. What follows was written after the last checkpoint."""
-
-    def __init__(self, file: io.BufferedReader, size: int) -> None:
-        self._file, self._left = file, size
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        count = self._file.readinto(memoryview(buffer)[: self._left])
-        self._left -= count
-        return count
 
 
 class Result:
@@ -50,6 +26,8 @@ class Result:
         self.folder = Path(folder).absolute()
         summary = read_summary(self.folder)
         if summary is None:
+            if has_lost_summary(self.folder):
+                raise InputError(f"The summary in {folder} is damaged. --resume runs it again.")
             problem = "has no summary.json of a run" if self.folder.is_dir() else "is not a folder"
             raise InputError(f"{folder} is not a cosim result: it {problem}.")
         self.summary: dict[str, Any] = summary
@@ -65,7 +43,7 @@ class Result:
 
     @cached_property
     def scenario(self) -> Scenario:
-        return read_scenario(self._file(SCENARIO).parent)
+        return read_scenario(file_of_run(self.folder, self.summary, SCENARIO).parent)
 
     @cached_property
     def slots(self) -> pd.DataFrame:
@@ -111,56 +89,23 @@ class Result:
     def branches(self) -> pd.DataFrame:
         return self._table("branches")
 
-    def _file(self, name: str) -> Path:
-        if (read_summary(self.folder) or {}).get("run_id") != self.summary["run_id"]:
-            raise InputError(f"The result in {self.folder} has been replaced or removed.")
-        return self.folder / name
+    def _table(self, name: str) -> pd.DataFrame:
+        from cosim.results._reader import TableReader  # It loads pandas, which a run does without.
 
-    def _table(self, name: str, **read_csv_options: Any) -> pd.DataFrame:
-        import pandas as pd
-
-        path, size = self._file(f"{name}.csv"), self.summary["table_bytes"].get(name)
-        if size == 0 or (not path.exists() and not self.summary["slots"]):
-            raise InputError(f"The run in {self.folder} stopped before it wrote any table.")
-        if not path.is_file():
-            raise InputError(f"{path} is missing.")
-        names = _NAME_COLUMNS.get(name, ())
-        with path.open("rb") as file:
-            # A finished table is read whole, since a copy may have changed its line ends.
-            whole = size is None or self.complete
-            table: pd.DataFrame = pd.read_csv(
-                file if whole else io.BufferedReader(_Start(file, size)),
-                dtype=dict.fromkeys(names, str),
-                keep_default_na=False,
-                na_values=[""],
-                **read_csv_options,
-            )
-        if size is not None and not read_csv_options:
-            self._check_length(name, table)
-        for column in names:
-            table[column] = table[column].map(cell_name)
-        return table.rename(columns=cell_name)
-
-    def _check_length(self, name: str, table: pd.DataFrame) -> None:
-        slots, every = self.summary["slots"], self.summary["voltages_every"]
-        expected = {
-            "intervals": self.summary["intervals"],
-            "inverters": slots * self.summary["counts"]["inverters"],
-            **dict.fromkeys(("voltages_ac", "voltages_model"), -(-slots // every)),
-        }.get(name, slots)
-        if len(table) != expected:
-            raise InputError(
-                f"{self.folder / name}.csv has {len(table):,} rows, and the run wrote {expected:,}."
-            )
+        return TableReader(self.folder, self.summary).table(name)
 
 
 def read_scenario(folder: Path) -> Scenario:
-    text = read_bytes(folder / SCENARIO, "scenario file").decode()
-    return Scenario.model_validate(tomllib.loads(text))
+    path = latest(folder / SCENARIO)
+    content = read_bytes(path, "scenario file")
+    try:
+        return Scenario.model_validate(tomllib.loads(content.decode()))
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: it is not as the run wrote it.") from error
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Open a result folder. An incomplete one opens up to its last checkpoint, with a warning."""
+    """Open a result folder. An incomplete one opens as far as it was saved, with a warning."""
     result = Result(folder)
     if not result.complete:
         done, asked = result.summary["slots"], result.summary["slots_requested"]

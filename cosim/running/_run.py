@@ -4,6 +4,7 @@ import os
 import platform
 import re
 from collections.abc import Callable
+from contextlib import closing, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,16 +15,21 @@ from cosim.core._errors import InputError, RunError
 from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import PATH_KEYS
 from cosim.core._threads import one_thread
+from cosim.results._damage import damaged_file, has_lost_scenario
 from cosim.results._folder import (
     LOCK,
     OUR_FILES,
     SCENARIO,
+    SUMMARY,
     check_writable,
     default_folder,
+    has_lost_summary,
     locked,
     read_summary,
+    refuse_held_tables,
 )
 from cosim.results._result import Result, read_scenario
+from cosim.results._resuming import say_starting_again, tidy
 from cosim.results._writer import ResultWriter
 from cosim.running._assembly import CUSTOM, Assembly, assemble, scenario_with_objects
 from cosim.running._inputs import Inputs, read_inputs
@@ -53,8 +59,10 @@ def run(
     folder = (
         Path(out).expanduser() if out is not None else _default_folder(scenario, force or resume)
     )
-    check_writable(folder, force=force, resume=resume)
-    if resume and not (read_summary(folder) or (folder / LOCK).exists()):
+    check_writable(folder, scenario.table_format, force=force, resume=resume)
+    if resume and not (
+        read_summary(folder) or has_lost_summary(folder) or (folder / LOCK).exists()
+    ):
         raise InputError(f"{folder} holds no run to resume.")
     scenario = continuing(scenario, folder) if resume else scenario
     return run_inputs(read_inputs(scenario), folder, force, resume, progress, **objects)
@@ -79,12 +87,18 @@ def run_inputs(
         if path.name in OUR_FILES and path.parent == folder.resolve():
             raise InputError(f"The run would replace its own input {path}. Choose another --out.")
     with assemble(inputs, **objects) as parts, locked(folder), one_thread():
-        check_writable(folder, force=force, resume=resume)
-        earlier = Result(folder) if read_summary(folder) else None
-        if resume and earlier:
+        check_writable(folder, inputs.scenario.table_format, force=force, resume=resume)
+        earlier = Result(folder) if resume and read_summary(folder) else None
+        if earlier:
             check_unchanged(earlier, parts.scenario, inputs)
-            if earlier.complete:
+        if earlier and earlier.complete:
+            if not (damaged := damaged_file(folder, earlier.summary)):
+                tidy(folder)
                 return earlier
+            say_starting_again(damaged)
+        elif resume and has_lost_summary(folder):
+            say_starting_again(folder / SUMMARY)
+        refuse_held_tables(folder)
         writer = ResultWriter(
             folder,
             parts.simulation.simulator.circuit,
@@ -93,14 +107,18 @@ def run_inputs(
             _description(parts, inputs),
         )
         try:
-            if not (resume and earlier and _resume(parts, writer)):
-                writer.begin(replace=earlier is not None)
-            _simulate(parts, writer, progress or (lambda done, total: None))
+            with closing(writer):
+                if not (earlier and not earlier.complete and _resume(parts, writer)):
+                    writer.begin()
+                _simulate(parts, writer, progress or (lambda done, total: None))
         except OSError as error:
             raise RunError(
-                f"Writing {folder} failed: {error.strerror or error}. It holds the run up to its "
-                "last checkpoint; --resume continues from there."
+                f"Writing {error.filename or folder} failed: {error.strerror or error}. The folder "
+                "holds the run up to its last checkpoint; --resume continues from there."
             ) from error
+        finally:
+            with suppress(OSError):
+                tidy(folder)
         if parts.simulation.stalled:
             raise RunError(
                 "The power flow did not converge in ten slots in a row, up to slot "
@@ -111,7 +129,8 @@ def run_inputs(
 
 def continuing(scenario: Scenario, folder: Path) -> Scenario:
     """Keep the earlier run's synthetic load, unless a kind is asked for: the default has moved."""
-    if "synthetic_load" in scenario.model_fields_set or not (folder / SCENARIO).exists():
+    is_stored = (folder / SCENARIO).exists() and not has_lost_scenario(folder)
+    if "synthetic_load" in scenario.model_fields_set or not is_stored:
         return scenario
     return scenario.model_copy(update={"synthetic_load": read_scenario(folder).synthetic_load})
 
@@ -122,10 +141,14 @@ def check_unchanged(earlier: Result, scenario: Scenario, inputs: Inputs) -> None
     for name, digest in inputs.hashes().items():
         if earlier.summary["input_sha256"][name] != digest:
             raise InputError(f"{refusal}: its {name.replace('_', ' ')} has changed.")
-    if not earlier.summary["slots"] and not (earlier.folder / SCENARIO).exists():
+    if has_lost_scenario(earlier.folder):
+        settings = {key: earlier.summary[key] for key in ("inverters", "capacitors", "seed")}
+    elif earlier.summary["slots"] or (earlier.folder / SCENARIO).exists():
+        settings = dict(earlier.scenario)
+    else:
         return
-    for key in Scenario.model_fields:
-        was, now = getattr(earlier.scenario, key), getattr(scenario, key)
+    for key, was in settings.items():
+        now = getattr(scenario, key)
         if was != now and key not in ("feeder", *PATH_KEYS):
             raise InputError(
                 f"{refusal}: {key} has changed from {was} to {now}. Its settings are in "
@@ -138,33 +161,40 @@ def _controllers(parts: Assembly) -> dict[str, Resumable]:
 
 
 def _resume(parts: Assembly, writer: ResultWriter) -> bool:
-    """Take up the checkpoint, and return whether there was one."""
+    """Take up the checkpoint, and return whether there was a sound one."""
+    if (point := writer.resume_point()) is None:
+        return False
     for key, controller in _controllers(parts).items():
         if not controller.can_resume:
             raise InputError(f"To resume, the {key} object needs get_state and set_state methods.")
-    state = writer.resume()
-    if state is None:
-        return False
+    state = point.saved["run"]
     parts.simulation.set_state(state["simulation"])
     for key, controller in _controllers(parts).items():
         controller.set_state(state.get(key, {}))
+    writer.resume(point)
     return True
 
 
 def _simulate(parts: Assembly, writer: ResultWriter, progress: Progress) -> None:
     simulation, policy, total = parts.simulation, parts.simulation.slow, parts.profiles.slots
     progress(simulation.slot, total)
-    while not simulation.finished:
-        due = writer.add(simulation.run_interval(), policy.epsilon, policy.loss)
-        if due and not simulation.finished:
-            state = {key: c.get_state() for key, c in _controllers(parts).items()}
-            state["simulation"] = simulation.get_state()
-            writer.checkpoint(state)
-            # A resumed run starts cold here, so this one does too, and both end the same.
-            simulation.set_state(state["simulation"])
-        progress(simulation.slot, total)
-    status = "failed" if simulation.stalled else "complete"
-    writer.finish(status, policy.agent_file(), policy.warnings())
+    try:
+        while not simulation.finished:
+            due = writer.add(simulation.run_interval(), policy.epsilon, policy.loss)
+            if due and not simulation.finished:
+                state = {key: c.get_state() for key, c in _controllers(parts).items()}
+                state["simulation"] = simulation.get_state()
+                writer.checkpoint(state)
+                # A resumed run starts cold here, so this one does too, and both end the same.
+                simulation.set_state(state["simulation"])
+            progress(simulation.slot, total)
+        status = "failed" if simulation.stalled else "complete"
+        writer.finish(status, policy.agent_file(), policy.warnings())
+    except BaseException:
+        # Ctrl-C, or an error in a user's controller. A failure to save must not hide it.
+        with suppress(OSError):
+            writer.stop()
+        raise
 
 
 def _description(parts: Assembly, inputs: Inputs) -> dict[str, Any]:
@@ -174,6 +204,7 @@ def _description(parts: Assembly, inputs: Inputs) -> dict[str, Any]:
     return {
         "slots_requested": profiles.slots,
         "voltages_every": scenario.voltages_every,
+        "table_format": scenario.table_format,
         "feeder": Path(scenario.feeder).name,
         "counts": {group: len(getattr(feeder, group).names) for group in groups},
         "inverters": scenario.inverters,

@@ -1,19 +1,26 @@
-"""Doing a study's runs on a Dask cluster whose workers share no disk with this machine."""
+"""Doing a study's runs on a Dask cluster.
+
+A worker that sees the study's folder runs there, so its checkpoints last. Any other runs on its own
+disk, and sends the files back.
+"""
 
 import json
 import logging
+import os
 import pickle
 import tempfile
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from cosim.core._errors import InputError, RunError
-from cosim.results._folder import OUR_FILES, SUMMARY, locked, remove_result, replace_file
+from cosim.results._disk import save_files, settle
+from cosim.results._folder import SUMMARY, files_of, locked, read_summary, remove_result
 from cosim.running._inputs import Inputs
 from cosim.study._standing import Standing
 from cosim.study._worker import Worker, describe
@@ -22,6 +29,29 @@ _PACKAGE = "opendss-cosim"
 _CONNECT_SECONDS = 5
 _POLL_SECONDS = 0.1
 _NO_WORKERS_SECONDS = 300
+# For a stopped run to let go of its folder, or for a network disk to show what a worker wrote.
+_FOLDER_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class _Mark:
+    """A file in the study's folder while it runs. Runs there stop when it goes or changes."""
+
+    path: Path
+    text: str
+
+    def is_here(self) -> bool:
+        try:
+            return self.path.read_text() == self.text and os.access(self.path.parent, os.W_OK)
+        except OSError:
+            return False
+
+    def is_gone(self) -> bool:
+        """Unlike `not is_here()`, this is false for a network disk that fails for a moment."""
+        try:
+            return self.path.read_text() != self.text
+        except OSError as error:
+            return isinstance(error, FileNotFoundError)
 
 
 @contextmanager
@@ -57,17 +87,41 @@ def connect(address: str) -> Iterator[Any]:
 
 def run_on_cluster(runs: dict[str, Inputs], standing: Standing, client: Any) -> None:
     """Do the runs, the first with the highest priority. Dask repeats those of a lost worker."""
+    mark = _Mark(standing.folder / ".cosim.cluster", uuid.uuid4().hex)
+    save_files(standing.folder, {mark.path.name: mark.text.encode()})
+    try:
+        _submit_and_collect(runs, standing, client, mark)
+    finally:
+        mark.path.unlink(missing_ok=True)
+
+
+def _submit_and_collect(
+    runs: dict[str, Inputs], standing: Standing, client: Any, mark: _Mark
+) -> None:
+    seen = client.run(_Mark.is_here, mark, on_error="return")
+    sharing = [worker for worker, found in seen.items() if found is True]
+    begun = {name for name in runs if (read_summary(standing.folder / name) or {}).get("slots")}
+    if begun and not sharing:
+        _say_not_shared(sorted(begun), standing.folder)
+        begun.clear()
     # As bytes, the inputs pass through the scheduler without being searched or unpacked.
     futures = {
         name: client.submit(
-            _run_remotely, name, pickle.dumps(inputs), key=f"{name}-{uuid.uuid4()}", priority=-at
+            _run_remotely,
+            name,
+            pickle.dumps((inputs, mark)),
+            key=f"{name}-{uuid.uuid4()}",
+            priority=-at,
+            workers=sharing if name in begun else None,
+            allow_other_workers=name in begun,
         )
         for at, (name, inputs) in enumerate(runs.items())
     }
     staffed = time.monotonic()
     while futures:
         for name in [name for name, future in futures.items() if future.done()]:
-            standing.finish(name, _collect(futures.pop(name), standing.folder / name))
+            failure = _collect(futures.pop(name), standing.folder / name, name in begun)
+            standing.finish(name, failure)
         if futures and _has_workers(client):
             staffed = time.monotonic()
         elif futures and time.monotonic() - staffed > _NO_WORKERS_SECONDS:
@@ -105,41 +159,69 @@ def _lost(what: str) -> RunError:
     )
 
 
-def _run_remotely(name: str, inputs: bytes) -> tuple[str | None, dict[str, bytes]]:
-    """Do a run on a Dask worker. Return why it failed, if it did, and its files.
+def _say_not_shared(names: list[str], folder: Path) -> None:
+    logging.getLogger("cosim").warning(
+        f"Starting again from slot 0, on Dask workers that cannot write {folder}: "
+        f"{', '.join(names)}. To continue from a checkpoint, share that folder under the same "
+        "path, or resume without --scheduler."
+    )
+
+
+def _run_remotely(name: str, task: bytes) -> tuple[str | None, dict[str, bytes] | None]:
+    """Do a run on a Dask worker. Return why it failed, if it did, and its files if they are here.
 
     The run gets a process of its own. Dask's threads would share one interpreter lock and one
     set of BLAS thread limits, and a crash of the engine would take the other runs with it.
     """
     from distributed import get_worker
 
+    inputs, mark = pickle.loads(task)
     home = get_worker().local_directory
     with tempfile.TemporaryDirectory(dir=home) as scratch, closing(Worker(home)) as worker:
+        if mark.is_here():
+            folder = mark.path.with_name(name)
+            if folder.exists():
+                with suppress(InputError), locked(folder, _FOLDER_SECONDS):
+                    pass  # The run of a lost worker or of a stopped study is still ending.
+
+            def watch(done: int) -> None:
+                if mark.is_gone():
+                    worker.ask_to_stop()
+
+            return worker.attempt(inputs, folder, watch), None
         folder = Path(scratch, name)
-        failure = worker.attempt(pickle.loads(inputs), folder, lambda done: None)
-        paths = [folder / file for file in OUR_FILES]
+        failure = worker.attempt(inputs, folder, lambda done: None)
+        paths = [folder / file for file in files_of(read_summary(folder) or {})]
         files = {path.name: path.read_bytes() for path in paths if path.exists()}
     return failure and failure.replace(str(folder), name), files
 
 
-def _collect(future: Any, folder: Path) -> str | None:
+def _collect(future: Any, folder: Path, was_begun: bool) -> str | None:
     """Bring a run's files home, and return why it failed, if it did."""
     try:
         failure, files = future.result()
     except Exception as error:
         return f"Dask could not do this run. {describe(error)}"
-    if SUMMARY in files:
+    if files is None and failure is None:
+        _await_completion(folder)
+    elif files and SUMMARY in files:
+        if was_begun:
+            _say_not_shared([folder.name], folder.parent)
         _store(folder, files)
     return None if failure is None else str(failure)
+
+
+def _await_completion(folder: Path) -> None:
+    deadline = time.monotonic() + _FOLDER_SECONDS
+    while (read_summary(folder) or {}).get("status") != "complete" and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)
 
 
 def _store(folder: Path, files: dict[str, bytes]) -> None:
     """Write a result so that, if this is cut short, it is ours and has yet to be run."""
     not_started = json.loads(files[SUMMARY]) | {"status": "incomplete", "slots": 0}
-    with locked(folder):
+    with locked(folder, _FOLDER_SECONDS):
         remove_result(folder)
-        replace_file(folder / SUMMARY, json.dumps(not_started).encode())
-        for name in reversed(OUR_FILES):
-            if name in files and name != SUMMARY:
-                replace_file(folder / name, files[name])
-        replace_file(folder / SUMMARY, files[SUMMARY])
+        save_files(folder, {SUMMARY: json.dumps(not_started, indent=2).encode()})
+        save_files(folder, files)  # The summary is the last of them.
+        settle(folder, files)

@@ -2,14 +2,15 @@
 
 import os
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from cosim.core._errors import InputError, RunError
 from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import load_scenario
 from cosim.results._comparison import Comparison
-from cosim.results._folder import locked, remove_report
+from cosim.results._disk import settle
+from cosim.results._folder import COMPARISON_SUMMARY, COMPARISON_TABLE, locked, remove_report
 from cosim.running._run import Progress, continuing
 from cosim.study._cluster import connect, run_on_cluster
 from cosim.study._folder import check_runs, clear, earlier_study, study_folder
@@ -74,6 +75,9 @@ def compare(
                 f"The study in {folder} stopped: {error.strerror or error}. The finished runs are "
                 "kept, and --resume does the others."
             ) from error
+        finally:
+            with suppress(OSError):
+                settle(folder, (COMPARISON_SUMMARY, COMPARISON_TABLE))
         return Comparison(folder)
 
 

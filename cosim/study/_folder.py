@@ -17,6 +17,7 @@ from cosim.results._folder import (
     REPORT,
     check_writable,
     default_folder,
+    is_lost,
     locked,
     read_summary,
     remove_report,
@@ -45,7 +46,7 @@ def earlier_study(folder: Path, *, force: bool, resume: bool) -> dict[str, Any] 
     if read_summary(folder) is not None:
         raise InputError(f"{folder} holds a single run, not a comparison. Choose another --out.")
     earlier = read_comparison(folder)
-    if earlier is None:
+    if earlier is None and not is_lost(folder / COMPARISON_SUMMARY, COMPARISON_TABLE):
         for name in _STUDY_FILES:
             if os.path.lexists(folder / name):
                 raise InputError(
@@ -65,7 +66,7 @@ def check_runs(folder: Path, plan: Plan, *, force: bool, resume: bool) -> None:
     replaced = _run_folders(folder, plan) if force else []
     ours = {(run / name).resolve() for run in replaced for name in OUR_FILES}
     for name, inputs in plan.runs.items():
-        check_writable(folder / name, force=force, resume=resume)
+        check_writable(folder / name, inputs.scenario.table_format, force=force, resume=resume)
         if resume and read_summary(folder / name):
             scenario = inputs.scenario.model_copy(update={"slots": plan.description["slots"]})
             check_unchanged(Result(folder / name), scenario, inputs)

@@ -57,8 +57,10 @@ def _run_in_workers(runs: dict[str, Inputs], standing: Standing, count: int) -> 
             with suppress(Empty):
                 news.get(timeout=_WAKE_SECONDS)()
     finally:
-        for worker in workers:
-            worker.kill()
+        for worker in busy:
+            worker.ask_to_stop()
+        for worker in busy:
+            worker.stop()
         threads.shutdown()
         for worker in workers:
             worker.close()

@@ -13,7 +13,9 @@ from cosim.results._comparison import (
     run_name,
     table_bytes,
 )
-from cosim.results._folder import COMPARISON_SUMMARY, COMPARISON_TABLE, read_summary, replace_file
+from cosim.results._damage import damaged_file
+from cosim.results._disk import save_files
+from cosim.results._folder import COMPARISON_SUMMARY, COMPARISON_TABLE, read_summary
 from cosim.results._result import Result
 from cosim.running._run import Progress
 from cosim.study._plan import Plan
@@ -56,8 +58,9 @@ class Standing:
         }
         # The summary marks the folder as ours, so it is never missing beside a table.
         text = json.dumps(summary, indent=2) + "\n"
-        replace_file(self.folder / COMPARISON_SUMMARY, text.encode())
-        replace_file(self.folder / COMPARISON_TABLE, table_bytes(rows))
+        save_files(
+            self.folder, {COMPARISON_SUMMARY: text.encode(), COMPARISON_TABLE: table_bytes(rows)}
+        )
 
     def _read_row(self, name: str) -> dict[str, Any]:
         scenario, summary = self._plan.runs[name].scenario, read_summary(self.folder / name)
@@ -72,6 +75,8 @@ class Standing:
         }
         if not summary or summary["status"] != "complete":
             return row
+        if damaged := damaged_file(self.folder / name, summary):
+            return row | {"slots": 0, "message": f"Its {damaged.name} is missing or damaged."}
         try:
             costs = Result(self.folder / name).intervals["cost_total"]
         except (InputError, ValueError, KeyError) as error:

@@ -30,6 +30,7 @@ _START = (
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _REPORT_SECONDS = 0.25
 _EXIT_SECONDS = 5
+_STOP_FILE = "stop"
 
 
 def attempt(inputs: Inputs, folder: Path, advance: Advance) -> str | None:
@@ -87,6 +88,18 @@ class Worker:
             return f"The process of this run {how}."
         return None if reply is None else str(reply)
 
+    def ask_to_stop(self) -> None:
+        """Have the run save its intervals and end. A file asks, as Windows has no signal."""
+        with suppress(OSError):
+            Path(self._scratch.name, _STOP_FILE).touch()
+
+    def stop(self) -> None:
+        """Ask, and kill the process if it is too busy to answer."""
+        self.ask_to_stop()
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(_EXIT_SECONDS)
+        self.kill()
+
     def kill(self) -> None:
         """Stop the process, from any thread. Its run keeps its last checkpoint."""
         self._process.kill()
@@ -103,24 +116,27 @@ def serve() -> None:
     """Be a worker. A closed pipe means that the parent has gone, and ends the process."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What a solver prints must not be taken for a reply.
-    reported = 0.0
+    reported, stop = 0.0, Path(os.environ["TMPDIR"], _STOP_FILE)
 
     def reply(message: int | str | None) -> None:
         try:
             _send(replies, message)
         except OSError:
-            os._exit(1)
+            raise SystemExit(1) from None
 
     def advance(slots_done: int) -> None:
         nonlocal reported
         if time.monotonic() - reported > _REPORT_SECONDS:
             reported = time.monotonic()
+            if stop.exists():
+                raise SystemExit(1)
             reply(int(slots_done))
 
-    with suppress(EOFError):
+    with suppress(EOFError, SystemExit):
         while True:
             inputs, folder = pickle.load(sys.stdin.buffer)
             reply(attempt(inputs, folder, advance))
+    os._exit(1)  # A tidy exit would try the closed pipe again, and print its failure.
 
 
 def _send(pipe: IO[bytes], message: Any) -> None:
