@@ -38,3 +38,22 @@ def test_every_load_follows_the_factors_in_and_out_of_its_band(run, tmp_path, so
 def test_anything_but_two_factors_is_refused(factors):
     with pytest.raises(cosim.InputError, match="--cvr-factors"):
         cosim.load_scenario("sce47", cvr_factors=factors)
+
+
+@pytest.mark.parametrize(
+    ("edit", "options", "share"),
+    [
+        ("", {}, "100%"),
+        ("edit load.tail model=2", {}, "86%"),
+        ("edit load.big model=8 zipv=[.3 .2 .5 1 0 0 0]", {}, "66%"),
+        ("", {"cvr_factors": (0, 2)}, "100%"),
+        ("edit load.big model=5", {}, None),
+        ("", {"cvr_factors": (0.8, 3)}, None),
+        ("", {"objective": "losses"}, None),
+    ],
+)
+def test_saving_energy_on_constant_power_gets_a_note(run, tmp_path, edit, options, share):
+    options = {"objective": "energy", "inverters": "off", "slots": 1} | options
+    notes = run(write_feeder(tmp_path, SMALL, edit), **options).summary["notes"]
+    found = [note.split()[0] for note in notes if "can save nothing" in note]
+    assert found == ([share] if share else [])

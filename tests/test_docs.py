@@ -31,6 +31,7 @@ def test_the_examples_run(cli, page):
                 program, *words = shlex.split(line, comments=True)
                 done = cli(*words)
                 assert (program, done.exit_code) == ("cosim", 0), done.output
+                assert "Warning" not in done.output
         else:
             Path(code.split()[1]).write_text(code, encoding="utf-8")
     assert list(Path().iterdir())

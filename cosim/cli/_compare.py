@@ -62,7 +62,7 @@ def show_comparison(comparison: Comparison) -> None:
     from cosim.cli._views import shown
 
     s = comparison.summary
-    say_all("Profile", s["notes"])
+    say_all("Note", s["notes"])
     say_all("Warning", s["warnings"] + _run_warnings(comparison))
     seeds = f"seed {s['seeds'][0]}"
     if len(s["seeds"]) > 1:

@@ -23,7 +23,7 @@ def shown(path: Path) -> str:
 
 def show_run(result: Result) -> None:
     s, counts = result.summary, result.summary["counts"]
-    say_all("Profile", s["notes"])
+    say_all("Note", s["notes"])
     say_all("Warning", s["warnings"])
     say(f"\n{s['feeder']}: {s['slots']:,} slots in {s['loop_seconds']:.1f} s", "bold")
     future = f", which sees the future (searched on {s['searched_on']})" if s["searched_on"] else ""
@@ -128,4 +128,5 @@ def show_feeder(circuit: Circuit) -> None:
     if regulators.names:
         taps = [f"{tap:.5f}" for tap in regulators.initial_taps]
         show_table(["Regulator", "Starting tap"], zip(regulators.names, taps, strict=True))
+    say_all("Note", circuit.notes)
     say_all("Warning", feeder.warnings)

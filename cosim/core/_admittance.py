@@ -1,6 +1,7 @@
 """Assembling and factorising a nodal admittance matrix. Ground is its last node, held at 0 V."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from cosim.core._arrays import Complexes, Floats, Ints
+from cosim.core._errors import InputError
 
 # Keeps the matrix regular where an island or an open phase has no path to ground.
 _LEAK_SIEMENS = 1e-11
@@ -32,15 +34,19 @@ def assemble(blocks: Iterable[tuple[Ints, Complexes]], ground: int) -> Any:
 def factorise(y: Any) -> Callable[[Complexes | Floats], Complexes]:
     """Return the function that turns injected currents into voltages, by sparse LU."""
     diagonal = np.where(y.diagonal() == 0, _LEAK_SIEMENS, _LEAK_SIEMENS / 100)
-    lu = splu(
-        sparse.csc_array(y.T + sparse.diags_array(diagonal)),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.01,
-        relax=1,
-        panel_size=1,
-    )
-    # SuperLU's transposed solve is the faster one, so the transpose is what it factorises.
-    return partial(lu.solve, trans="T")
+    # Round-off swallows a fixed leak beside the admittance of a switch.
+    for share in (0, 1e-15, 1e-13):
+        with suppress(RuntimeError):
+            lu = splu(
+                sparse.csc_array(y.T + sparse.diags_array(diagonal + share * y.diagonal())),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0.01,
+                relax=1,
+                panel_size=1,
+            )
+            # SuperLU's transposed solve is the faster one, so it factorises the transpose.
+            return partial(lu.solve, trans="T")
+    raise InputError("The network's admittance matrix is singular. Check its impedances.")
 
 
 def incidence(plus: Ints, minus: Ints, ground: int) -> Any:

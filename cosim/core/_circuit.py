@@ -170,6 +170,9 @@ class Circuit:
     """
     monitored_plus: Ints
     monitored_minus: Ints
+    four_wire: bool
+    """Whether any bus is monitored against a neutral conductor."""
+    notes: tuple[str, ...]
 
     @property
     def ground(self) -> int:

@@ -11,7 +11,7 @@ class Nodes:
     """The monitored nodes: energised phases, without the source bus and without neutrals."""
 
     names: tuple[str, ...]
-    """`bus.1`, or `bus.1-2` where the bus is monitored line to line."""
+    """`bus.1`, to the neutral if there is one, or `bus.1-2` where it is line to line."""
     base_kv: Floats
     """The voltage that is 1 pu: line to neutral, or line to line for a `bus.1-2`."""
     distance_km: Floats

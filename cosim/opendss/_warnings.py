@@ -19,6 +19,8 @@ class Gravity(IntEnum):
     """The simulator is right, and the controllers' models are not."""
     MINOR = auto()
     """No voltage or power depends on it."""
+    NOTE = auto()
+    """Nothing is amiss, so it is shown as a note and not as a warning."""
 
 
 class Notice(NamedTuple):
@@ -60,4 +62,7 @@ class Warnings:
         return tuple(sorted(notices, key=lambda notice: notice.gravity))
 
     def texts(self) -> tuple[str, ...]:
-        return tuple(notice.text for notice in self.ranked())
+        return tuple(text for gravity, text in self.ranked() if gravity != Gravity.NOTE)
+
+    def notes(self) -> tuple[str, ...]:
+        return tuple(text for gravity, text in self.ranked() if gravity == Gravity.NOTE)

@@ -61,5 +61,5 @@ def sees_future(policy: str, searched_on: str | None) -> str:
 
 
 def distance_label(summary: Mapping[str, Any]) -> str:
-    unitless = any("length with no unit" in warning for warning in summary["warnings"])
+    unitless = any("length with no unit" in s for s in (*summary["warnings"], *summary["notes"]))
     return "Distance from the source" + (" (some lengths have no unit)" if unitless else ", km")

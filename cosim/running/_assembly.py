@@ -42,6 +42,10 @@ class Assembly:
     simulation: Simulation
     profiles: Profiles
 
+    @property
+    def notes(self) -> list[str]:
+        return [*self.simulation.simulator.circuit.notes, *self.profiles.notes]
+
 
 def scenario_with_objects(feeder: Any, options: dict[str, Any]) -> tuple[Scenario, dict[str, Any]]:
     """Return the scenario, and the controller objects among the options, which it only names."""

@@ -16,6 +16,7 @@ from cosim.profiles._profiles import Profiles
 from cosim.results._folder import refuse_existing
 from cosim.results._result import Result
 from cosim.running._inputs import read_inputs
+from cosim.running._inspection import check_same_reference
 
 
 def export_dss(
@@ -43,6 +44,7 @@ def export_dss(
 
     with closing(build_simulator(inputs.script, scenario)) as simulator:
         circuit = simulator.circuit
+        check_same_reference(result, circuit, f"The run in {folder} cannot be exported")
         profiles = Profiles(circuit, scenario, inputs.load, inputs.pv)
         steps = simulator.steps.copy()
         steps[circuit.moving_banks] = result.capacitors.iloc[slot, 1:].to_numpy()

@@ -15,6 +15,7 @@ from cosim.core._errors import InputError, RunError
 from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import PATH_KEYS
 from cosim.core._threads import one_thread
+from cosim.opendss.simulator._build import build_simulator
 from cosim.results._damage import damaged_file, has_lost_scenario
 from cosim.results._folder import (
     LOCK,
@@ -33,6 +34,7 @@ from cosim.results._resuming import say_starting_again, tidy
 from cosim.results._writer import ResultWriter
 from cosim.running._assembly import CUSTOM, Assembly, assemble, scenario_with_objects
 from cosim.running._inputs import Inputs, read_inputs
+from cosim.running._inspection import check_same_reference
 
 Progress = Callable[[int, int], None]
 _PACKAGES = ("opendss-cosim", "dss-python", "numpy", "scipy", "daqp", "cvxpy", "clarabel", "torch")
@@ -154,6 +156,9 @@ def check_unchanged(earlier: Result, scenario: Scenario, inputs: Inputs) -> None
                 f"{refusal}: {key} has changed from {was} to {now}. Its settings are in "
                 f"{earlier.folder / SCENARIO}, which can be given as the feeder."
             )
+    if "four_wire" not in earlier.summary:
+        with closing(build_simulator(inputs.script, scenario)) as simulator:
+            check_same_reference(earlier, simulator.circuit, refusal)
 
 
 def _controllers(parts: Assembly) -> dict[str, Resumable]:
@@ -219,7 +224,8 @@ def _description(parts: Assembly, inputs: Inputs) -> dict[str, Any]:
         "seed": scenario.seed,
         "load_source": profiles.load_source,
         "pv_source": profiles.pv_source,
-        "notes": list(profiles.notes),
+        "four_wire": simulation.simulator.circuit.four_wire,
+        "notes": parts.notes,
         "warnings": [*feeder.warnings, *profiles.warnings],
         "input_sha256": inputs.hashes(),
         "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},

@@ -145,6 +145,6 @@ def _try(inputs: Inputs) -> dict[str, Any]:
             "slots": parts.profiles.slots,
             "load_source": parts.profiles.load_source,
             "pv_source": parts.profiles.pv_source,
-            "notes": list(parts.profiles.notes),
+            "notes": parts.notes,
             "warnings": list(parts.simulation.simulator.circuit.feeder.warnings),
         }

@@ -26,7 +26,7 @@ def addition_commands(
     dss: Any, scenario: Scenario, buses: dict[str, Bus], warnings: Warnings
 ) -> list[str]:
     commands = list(_voltage_dependence(dss, scenario.cvr_factors))
-    load_kw, neutrals = _load_buses(dss, buses)
+    load_kw = _load_buses(dss, buses)
     taken = {name.lower() for name in dss.PVsystems.AllNames()}
     for plant in (
         *scenario.plants,
@@ -35,7 +35,7 @@ def addition_commands(
         kva = plant.kva or _KVA_PER_KW * plant.kw
         commands.append(
             f"new pvsystem.{_new_name('pv', plant.name, plant.bus, taken)} "
-            f"{_connection('plant', plant.bus, buses, neutrals)} pmpp={plant.kw!r} kva={kva!r} "
+            f"{_connection('plant', plant.bus, buses)} pmpp={plant.kw!r} kva={kva!r} "
             f"kvarmax={kva!r} kvarmaxabs={kva!r} {_IDEAL_INVERTER}"
         )
     taken = {name.lower() for name in dss.Capacitors.AllNames()}
@@ -43,7 +43,7 @@ def addition_commands(
         # In this order OpenDSS divides the kvar among the steps; in the other it repeats it.
         commands.append(
             f"new capacitor.{_new_name('cap', bank.name, bank.bus, taken)} "
-            f"{_connection('bank', bank.bus, buses, {})} kvar={bank.kvar!r} numsteps={bank.steps}"
+            f"{_connection('bank', bank.bus, buses)} kvar={bank.kvar!r} numsteps={bank.steps}"
         )
     return commands
 
@@ -60,19 +60,15 @@ def _voltage_dependence(dss: Any, factors: tuple[float, float] | None) -> Iterat
         yield from (f"edit {quoted(f'load.{name}')} cvrcurve=cosim_cvr" for name in curved)
 
 
-def _load_buses(dss: Any, buses: dict[str, Bus]) -> tuple[dict[str, float], dict[str, int]]:
-    """Return the nameplate load at each energised bus, and the neutral its loads return to."""
+def _load_buses(dss: Any, buses: dict[str, Bus]) -> dict[str, float]:
+    """Return the nameplate load at each energised bus."""
     load_kw: dict[str, float] = defaultdict(float)
-    neutrals = {}
     for index, _ in each(dss, "load"):
         name = buses_of(dss)[0]
-        last = dss.CktElement.NodeOrder()[-1]
         dss.Loads.Idx(index)
         if name in buses and dss.Loads.kW() > 0:
             load_kw[name] += dss.Loads.kW()
-            if last and last not in buses[name].phases and dss.Loads.Phases() == 1:
-                neutrals[name] = last
-    return {name: kw for name, kw in load_kw.items() if not buses[name].is_source}, neutrals
+    return {name: kw for name, kw in load_kw.items() if not buses[name].is_source}
 
 
 def _seeded_plants(scenario: Scenario, load_kw: dict[str, float]) -> Iterator[Plant]:
@@ -123,7 +119,7 @@ def _new_name(prefix: str, given: str | None, bus: str, taken: set[str]) -> str:
     return name
 
 
-def _connection(what: str, where: str, buses: dict[str, Bus], neutrals: dict[str, int]) -> str:
+def _connection(what: str, where: str, buses: dict[str, Bus]) -> str:
     """Return the properties that connect a device to a bus, or to the phases that `where` names."""
     name, *wanted = where.lower().split(".")
     if name not in buses:
@@ -145,5 +141,8 @@ def _connection(what: str, where: str, buses: dict[str, Bus], neutrals: dict[str
         settings = f"phases={3 if len(phases) == 3 else 1} conn=delta kv={kv!r}"
     else:
         settings = f"phases={len(phases)} conn=wye kv={kv * (ROOT3 if len(phases) > 1 else 1)!r}"
-        phases += [str(neutrals[name])] if name in neutrals else []
+        if bus.neutral and what == "bank":
+            star_point = ".".join([name, *[str(bus.neutral[0])] * len(phases)])
+            return f"{settings} bus1={quoted('.'.join([name, *phases]))} bus2={quoted(star_point)}"
+        phases += [str(bus.neutral[0])] if bus.neutral else []
     return f"{settings} bus1={quoted('.'.join([name, *phases]))}"

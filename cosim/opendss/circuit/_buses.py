@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict, deque
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -14,6 +15,7 @@ from cosim.core._admittance import assemble, factorise
 from cosim.core._arrays import Complexes, Floats
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._network import TRANSFORMERS, Network, Part
+from cosim.opendss.circuit._neutrals import find_neutrals
 
 ROOT3 = math.sqrt(3)
 # The nearest standard bases (208, 240 and 277 V) are 15% apart; off-nominal windings are less.
@@ -32,13 +34,15 @@ class Bus:
     base_volts: float
     """Line to line where the bus is monitored so, else line to neutral."""
     phasors: Complexes
-    """Each phase's voltage to ground when the bus is at 1 pu."""
+    """Each phase's voltage to neutral or ground when the bus is at 1 pu."""
     distance_km: float
     is_source: bool
     base_inferred: bool
     no_load_pu: float
     corner: tuple[int, int] | None
     """The number and the node of the grounded phase of a corner-grounded delta."""
+    neutral: tuple[int, int] | None
+    """The number and the node of the neutral conductor that its phases are monitored against."""
     supply: tuple[str, float] | None
     """The primary bus and the kVA of the transformers that feed it, if any do."""
 
@@ -47,7 +51,8 @@ class Bus:
         if self.is_source:
             return []
         if not self.line_to_line:
-            return [(str(phase), node, ground) for phase, node in self.phases.items()]
+            minus = self.neutral[1] if self.neutral else ground
+            return [(str(phase), node, minus) for phase, node in self.phases.items()]
         nodes = self.phases | dict([self.corner] if self.corner else [])
         return [(f"{a}-{b}", nodes[a], nodes[b]) for a, b in _pairs(list(nodes))]
 
@@ -61,6 +66,10 @@ class _Zone:
     grounded: bool
     peak_volts: float
     supply: tuple[str, float] | None
+
+    @cached_property
+    def live_volts(self) -> float:
+        return _LIVE_SHARE * max(self.peak_volts, min(self.rated_volts(False)))
 
     def rated_volts(self, line_to_line: bool) -> list[float]:
         """Return the bases that its windings could give, however they are connected."""
@@ -86,21 +95,24 @@ def survey_buses(dss: Any, network: Network, warnings: Warnings) -> dict[str, Bu
     distance = dijkstra(
         _graph(lengths, len(index)), False, [index[bus] for bus in sources], min_only=True
     )
-    zones = _zones(network, links, index, bus_of, np.abs(volts))
-    buses = {}
-    for name, phases in nodes.items():
-        zone = zones[index[name]]
-        if zone is None or not np.isfinite(distance[index[name]]):
-            continue
-        floor = _LIVE_SHARE * max(zone.peak_volts, min(zone.rated_volts(False)))
-        live = {k: phases[k] for k in sorted(phases) if abs(volts[phases[k]]) > floor}
-        if live:
+    magnitudes = np.abs(volts)
+    zones = _zones(network, links, index, bus_of, magnitudes)
+    floors = [
+        zone.live_volts if zone and np.isfinite(km) else np.inf
+        for zone, km in zip(zones, distance, strict=True)
+    ]
+    is_live = magnitudes > np.append(floors, np.inf)[bus_of]
+    neutrals = find_neutrals(network, is_live, magnitudes)
+    buses, dead = {}, []
+    for (name, phases), zone, km in zip(nodes.items(), zones, distance, strict=True):
+        live = {k: phases[k] for k in sorted(phases) if is_live[phases[k]]}
+        if zone and live:
             dss.Circuit.SetActiveBus(name)
-            given = dss.Bus.kVBase() * 1e3
-            buses[name] = _classify(
-                live, phases, volts, zone, given, distance[index[name]], name in sources
-            )
-    _warn(network, buses, [bus for bus in nodes if bus not in buses], warnings)
+            given, neutral = dss.Bus.kVBase() * 1e3, neutrals.of_bus(phases)
+            buses[name] = _classify(live, phases, neutral, volts, zone, given, km, name in sources)
+        elif not neutrals.is_neutral[list(phases.values())].all():
+            dead.append(name)
+    _warn(network, buses, dead, warnings)
     return buses
 
 
@@ -134,7 +146,15 @@ def _zones(
     magnitudes: Floats,
 ) -> list[_Zone | None]:
     """Return each bus's zone, or None where no source reaches it."""
-    wires = [(a, b, 1.0) for part, a, b in links if part.kind not in TRANSFORMERS]
+    bus_peak = np.zeros(len(index) + 1)
+    np.maximum.at(bus_peak, bus_of, magnitudes)
+    # A neutral that is bonded across a transformer does not put its two sides in one zone.
+    wires = [
+        (a, b, 1.0)
+        for part, a, b in links
+        if part.kind not in TRANSFORMERS
+        and magnitudes[part.element.nodes].max() >= _LIVE_SHARE * max(bus_peak[a], bus_peak[b])
+    ]
     count, label = connected_components(_graph(wires, len(index)), directed=False)
     zone_of = np.append(label, -1)[bus_of]
     peak = np.zeros(count + 1)
@@ -189,13 +209,15 @@ def _grounds(part: Part, zone_of: Any) -> set[int]:
 def _classify(
     live: dict[int, int],
     nodes: dict[int, int],
+    neutral: tuple[int, int] | None,
     volts: Complexes,
     zone: _Zone,
     given_volts: float,
     distance_km: float,
     is_source: bool,
 ) -> Bus:
-    to_ground = [abs(volts[node]) for node in live.values()]
+    phase_volts = volts[list(live.values())] - (volts[neutral[1]] if neutral else 0)
+    to_ground = np.abs(phase_volts).tolist()
     across = [abs(volts[live[a]] - volts[live[b]]) for a, b in _pairs(list(live))]
     # A high-leg delta is grounded, but only its line-to-line voltages are equal.
     high_leg = max(to_ground) > 1.5 * min(to_ground) and max(across) < 1.2 * min(across)
@@ -203,7 +225,7 @@ def _classify(
     corner = None
     if len(live) == 2 and all(_apart(across[0], v) < 1.15 for v in to_ground):
         corner = next((item for item in nodes.items() if item[0] not in live), (0, len(volts) - 1))
-    delta = high_leg or corner is not None or not zone.grounded
+    delta = high_leg or corner is not None or not (zone.grounded or neutral)
     line_to_line = delta and min(across) > _LIVE_SHARE * max(to_ground)
     no_load = float(np.mean(across if line_to_line else to_ground))
     rated = min(zone.rated_volts(line_to_line), key=lambda base: _apart(base, no_load))
@@ -212,7 +234,7 @@ def _classify(
         _apart(given, rated) < _BASE_TOLERANCE or _apart(given, no_load) < 1.06
     )
     base = given if trusted else rated
-    phasors = volts[list(live.values())] * base / (no_load if line_to_line else np.array(to_ground))
+    phasors = phase_volts * base / (no_load if line_to_line else np.array(to_ground))
     return Bus(
         phases=live,
         line_to_line=line_to_line,
@@ -223,6 +245,7 @@ def _classify(
         base_inferred=not trusted,
         no_load_pu=no_load / base,
         corner=corner,
+        neutral=None if line_to_line else neutral,
         supply=zone.supply,
     )
 
@@ -244,8 +267,16 @@ def _warn(network: Network, buses: dict[str, Bus], dead: list[str], warnings: Wa
         "source rating, at buses {}.",
         (name for name, bus in buses.items() if bus.base_inferred),
     )
+    lines = [part for part in network.parts if part.kind == "line" and part.length_km]
+    unitless = [part.element.name for part in lines if not part.length_has_unit]
+    # With one unit throughout, whichever it is, the distances are still in proportion.
     warnings.name(
-        Gravity.MINOR,
+        Gravity.NOTE if len(unitless) == len(lines) else Gravity.MINOR,
         "Distances count a length with no unit as km, as OpenDSS does: {}.",
-        (part.element.name for part in network.parts if not part.length_has_unit),
+        unitless,
+    )
+    warnings.name(
+        Gravity.NOTE,
+        "Voltages are phase to neutral at buses {}.",
+        (name for name, bus in buses.items() if bus.neutral and not bus.is_source),
     )

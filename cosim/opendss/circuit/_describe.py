@@ -60,6 +60,8 @@ def describe(
     generators = reader.generators()
     inverters, rules = reader.inverters(scenario, own_plants)
     legs = reader.legs()
+    if scenario.objective == "energy":
+        _note_constant_power(loads, legs, warnings)
     other_amps = _unmodelled_amps(dss, network, warnings)
     bank_elements = _measure_banks(dss, gear.banks, ground)
     tapped = _measure_taps(dss, network, gear.changers)
@@ -96,6 +98,8 @@ def describe(
         edge_loads=_edge_loads(loads, legs),
         monitored_plus=plus,
         monitored_minus=minus,
+        four_wire=any(bus.neutral for bus in buses.values()),
+        notes=warnings.notes(),
     )
     return circuit, reader.indices
 
@@ -117,6 +121,22 @@ def _edge_loads(loads: Loads, legs: Legs) -> Ints:
     model = np.where(legs.jumps[first], legs.model[first], 0)
     giving = np.isin(model, (3, 4)) & ((loads.kw < 0) | (loads.kvar < 0))
     return np.flatnonzero(giving | ((model == 6) & (loads.kvar > 0)))
+
+
+def _note_constant_power(loads: Loads, legs: Legs, warnings: Warnings) -> None:
+    first = np.searchsorted(legs.device, np.arange(len(loads.names)))
+    model, kw = legs.model[first], np.maximum(loads.kw, 0)
+    constant = np.select(
+        [model == 4, model == 8],
+        [legs.cvr[first, 0] == 0, legs.zipv[first, 2]],
+        np.isin(model, (1, 3, 6, 7)),
+    )
+    if (constant_kw := kw @ constant.clip(0, 1)) > kw.sum() / 2:
+        warnings.add(
+            Gravity.NOTE,
+            f"{constant_kw / kw.sum():.0%} of the load is constant power, on which lower voltage "
+            "can save nothing in this model. Real loads draw less: try --cvr-factors 0.8,3.",
+        )
 
 
 def _unmodelled_amps(dss: Any, network: Network, warnings: Warnings) -> Complexes:

@@ -30,7 +30,7 @@ class Vetter:
         self.notes = Warnings()
         self.data = DataFiles(finder)
         self._finder = finder
-        self._editor = Editor(self.data)
+        self.editor = Editor(self.data)
         self._circuit_name = ""
         self._has_circuit = False
         self.daily_mode = False
@@ -53,21 +53,21 @@ class Vetter:
     def _translate(self, words: Sequence[Word], at: Statement) -> list[str]:
         verb, arguments = at.verb, words[1:]
         if words[0].name:
-            return self._editor.assign(words, at)
+            return self.editor.assign(words, at)
         if verb in ("more", "m", "~"):
-            return self._editor.more(arguments, at)
+            return self.editor.more(arguments, at)
         if verb in ("new", "edit", "batchedit"):
             if verb == "new" and arguments and arguments[0].value.lower().startswith("circuit."):
                 self._start_circuit(arguments[0].value.lower(), at)
-            return self._editor.edit(arguments, at)
+            return self.editor.edit(arguments, at)
         if verb in allowed.ELEMENT_COMMANDS and arguments:
-            self._editor.activate(arguments[0].value, at)
+            self.editor.activate(arguments[0].value, at)
             return [_as_written(verb, arguments)]
         lines = self._for_engine(verb, arguments, at)
         if lines is None:
             self._without_engine(words, at)
             return []
-        self._editor.interrupt()
+        self.editor.interrupt()
         return lines
 
     def _for_engine(self, verb: str, arguments: Sequence[Word], at: Statement) -> list[str] | None:
@@ -96,7 +96,7 @@ class Vetter:
         elif verb == "setbusxy":
             self._set_bus_xy(arguments, at)
         elif verb == "?" and arguments:
-            self._editor.activate(arguments[0].value.rpartition(".")[0], at)
+            self.editor.activate(arguments[0].value.rpartition(".")[0], at)
         elif verb in allowed.TIME_STEPS:
             self._note_study(at)
         elif verb in allowed.NOTED_COMMANDS:
@@ -121,9 +121,9 @@ class Vetter:
                     self.daily_mode = len(value) > 1 and "daily".startswith(value)
                 kept += self._if_snapshot("mode=snapshot", at)
             elif name in ("type", "class"):
-                self._editor.last_class = value
+                self.editor.last_class = value
             elif name in ("element", "object"):
-                self._editor.activate(word.value, at)
+                self.editor.activate(word.value, at)
             elif name == "activeactor" and value not in ("1", "*"):
                 raise InputError(_ACTORS)
             elif name in allowed.KEPT_OPTIONS:
@@ -158,7 +158,7 @@ class Vetter:
             self._study_noted = False
             self._note(at, "The circuit built so far is cleared here; only the last one is used.")
         self.commands = list(self._frequency)
-        self._editor = Editor(self.data)
+        self.editor = Editor(self.data)
         self._has_circuit = self.daily_mode = False
         self._snapshot = True
 

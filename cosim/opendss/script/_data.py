@@ -35,7 +35,7 @@ class DataFiles:
         if name in _TEXT_PROPERTIES or name in _BINARY_PROPERTIES:
             copy = self._adopt(word.value, name in _BINARY_PROPERTIES, at)
             if name in _TEXT_PROPERTIES:
-                self._check_column(word.value, copy, 1, at)
+                self._check_column(word.value, copy, 1, False, at)
             return f"{name}={copy}"
         inner = split(word.value, at.variables)[0] if "=" in word.value else []
         form = _array_file_form(inner[0].name.lower()) if inner else ""
@@ -44,7 +44,7 @@ class DataFiles:
         file, *options = inner
         copy = self._adopt(file.value, form != "file", at)
         if form == "file" and not name.endswith("list"):
-            self._check_column(file.value, copy, _column(options), at)
+            self._check_column(file.value, copy, _column(options), _has_header(options), at)
         return f"{name}={quote(' '.join([f'{form}={copy}', *map(str, options)]))}"
 
     def _adopt(self, name: str, binary: bool, at: Statement) -> str:
@@ -70,9 +70,10 @@ class DataFiles:
         # The engine misses a last line of one character unless a line end follows it.
         return (text + "\n").encode()
 
-    def _check_column(self, name: str, copy: str, column: int, at: Statement) -> None:
+    def _check_column(self, name: str, copy: str, column: int, header: bool, at: Statement) -> None:
         data = self.contents[copy]
-        if gap := re.search(_ROW_WITHOUT_VALUE % (column - 1), data):
+        start = data.index(b"\n") + 1 if header else 0
+        if gap := re.compile(_ROW_WITHOUT_VALUE % (column - 1)).search(data, start):
             line = data.count(b"\n", 0, gap.start()) + 1
             message = "Line {} of {} has nothing in column {}; OpenDSS reads 0."
             at.source.warn(self.notes, Gravity.SUSPECT, message, line, name, column)
@@ -105,6 +106,11 @@ def _array_file_form(written: str) -> str:
         if written and (full.startswith(written) or written.startswith(full)):
             return full
     return written if written == "file" else ""
+
+
+def _has_header(options: Sequence[Word]) -> bool:
+    given = [word.value for word in options if word.name and "header".startswith(word.name.lower())]
+    return bool(given) and given[-1][0] in "yYtT"
 
 
 def _column(options: Sequence[Word]) -> int:

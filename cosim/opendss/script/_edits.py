@@ -19,6 +19,7 @@ class Editor:
 
     def __init__(self, data: DataFiles) -> None:
         self.last_class = ""
+        self.line_units: dict[str, str] = {}
         self._data = data
         self._kind = ""
         self._name = ""
@@ -100,6 +101,8 @@ class Editor:
                     parts.append(f"action={action}")
             elif name not in allowed.DROPPED_PROPERTIES:
                 parts.append(self._data.assignment(name, word, at))
+                if (kind, name) == ("line", "units"):
+                    self.line_units[self._name.lower()] = word.value.lower()
         return [" ".join(parts), *afterwards]
 
     def _unknown(self, word: Word) -> list[str]:

@@ -33,6 +33,8 @@ class Script:
     """The shapes and curves that the commands read, by the names that they use."""
     coordinates: Mapping[str, tuple[float, float]]
     """x and y, or longitude and latitude, by lower-case bus name."""
+    line_units: Mapping[str, str]
+    """The `units` last written for each line, by lower-case name."""
     daily_mode: bool
     """Whether the last study that the file asks for follows the daily shapes."""
     notes: tuple[Notice, ...]
@@ -78,6 +80,7 @@ def read_script(path: Path) -> Script:
         commands=tuple(vetter.commands),
         data_files={name: data for name, data in vetter.data.contents.items() if name in used},
         coordinates=vetter.coordinates,
+        line_units=vetter.editor.line_units,
         daily_mode=vetter.daily_mode,
         notes=finder.notes.ranked() + vetter.notes.ranked() + vetter.data.notes.ranked(),
         sha256=hashlib.sha256((text + "\ndaily" * vetter.daily_mode).encode()).hexdigest(),

@@ -77,7 +77,7 @@ def _build(engine: Engine, script: Script, scenario: Scenario) -> Simulator:
     taps, neutral = read_taps(dss, changers), np.ones(len(changers))
 
     write_taps(dss, changers, neutral)
-    network = read_network(dss, warnings)
+    network = read_network(dss, script.line_units, warnings)
     own_banks = find_banks(dss, network)
     own_steps = dict(zip(own_banks, read_steps(dss, own_banks), strict=True))
     buses = survey_buses(dss, network, warnings)

@@ -1,0 +1,55 @@
+"""What a feeder's warnings say, and that a sound feeder gets none."""
+
+import pytest
+from feeders import LINE, SMALL, write_feeder
+
+import cosim
+
+
+@pytest.mark.parametrize("name", ["ieee123", "sce47", "sce47-paper"])
+def test_the_built_in_feeders_raise_none(name):
+    assert cosim.load_feeder(name).warnings == ()
+
+
+def test_repeats_are_grouped_and_the_gravest_is_first(tmp_path):
+    lines = ["buscoords absent.csv", "set loadmult=0.9"]
+    lines += ['edit load.big daily="" kw=5', 'edit load.mid daily="" kw=6']
+    lines += [f"new load.x{i} bus1=b2.1 phases=1 kv=12.47 kw=5" for i in range(5)]
+    bases = "set voltagebases=[12.47]\ncalcvoltagebases\nset maxiterations=2 tolerance=1e-12\nsolve"
+    warnings = cosim.load_feeder(
+        write_feeder(tmp_path, SMALL, "\n".join(lines), bases=bases)
+    ).warnings
+    wanted = ["not converge", "'kw=5'. And 1 more", "x2 and 2 more", "loadmult", "coordinates"]
+    assert [part in text for part, text in zip(wanted, warnings, strict=True)] == [True] * 5
+
+
+@pytest.mark.parametrize(("header", "count"), [("yes", 0), ("no", 1)])
+def test_a_header_that_is_skipped_is_not_a_missing_value(tmp_path, header, count):
+    (tmp_path / "day.csv").write_text("1\n1,0.5\n2,0.7\n")
+    shape = f"new loadshape.day npts=2 mult=(file=day.csv col=2 header={header})"
+    assert len(cosim.load_feeder(write_feeder(tmp_path, SMALL, shape)).warnings) == count
+
+
+@pytest.mark.parametrize(("unit", "km"), [("kft", 1.524), ("mi", 8.04672), ("m", 0.005), ("", 5)])
+def test_a_unit_written_before_the_impedance_counts(tmp_path, unit, km):
+    line = f"new line.e bus1=src bus2=e length=5 {unit and 'units='}{unit} r1=0.01 x1=0.01"
+    feeder = cosim.load_feeder(write_feeder(tmp_path, SMALL, line))
+    assert feeder.nodes.distance_km[feeder.nodes.names.index("e.1")] == pytest.approx(km)
+    assert len(feeder.warnings) == (not unit)
+
+
+@pytest.mark.parametrize("ohms", [1e-7, 1e-9])
+def test_a_dead_section_of_almost_no_impedance_is_left_out(run, tmp_path, ohms):
+    dead = (
+        f"new line.tie bus1=b2 bus2=off {LINE} enabled=no\n"
+        f"new line.bar bus1=off bus2=far length=1 r1={ohms} r0={ohms} x1=0 x0=0 c1=0 c0=0\n"
+    )
+    summary = run(write_feeder(tmp_path, SMALL, dead), inverters="corrected", slots=1).summary
+    assert summary["warnings"][0] == "Not energised, and left out: buses off, far."
+    assert summary["error_max_pu"] < 1e-5
+
+
+def test_a_source_at_another_frequency_is_named(tmp_path):
+    master = write_feeder(tmp_path, SMALL, "edit vsource.source frequency=50")
+    with pytest.raises(cosim.InputError, match=r"solved at 60 Hz.*DefaultBaseFrequency=50"):
+        cosim.load_feeder(master)
