@@ -43,6 +43,7 @@ def test_a_dead_section_of_almost_no_impedance_is_left_out(run, tmp_path, ohms):
     dead = (
         f"new line.tie bus1=b2 bus2=off {LINE} enabled=no\n"
         f"new line.bar bus1=off bus2=far length=1 r1={ohms} r0={ohms} x1=0 x0=0 c1=0 c0=0\n"
+        "new load.far bus1=far kw=5"
     )
     summary = run(write_feeder(tmp_path, SMALL, dead), inverters="corrected", slots=1).summary
     assert summary["warnings"][0] == "Not energised, and left out: buses off, far."

@@ -32,8 +32,9 @@ class AcModel:
         self._tolerance_pu = tolerance_pu
         circuit = self.grid.circuit
         self._accepted_pu = _LARGEST_JUMP_PU if circuit.has_jumps else tolerance_pu
-        # Neutrals and dead nodes have no base, and only follow the others.
+        # A monitored neutral has its phases' base. Other nodes without one only follow the rest.
         bases = np.where(circuit.live, circuit.node_base_volts, circuit.node_base_volts.max())
+        np.minimum.at(bases, circuit.monitored_minus, bases[circuit.monitored_plus])
         self._scale = np.repeat(bases, 2)
         self._last: Complexes | None = None
         self.offset: Floats | None = None
