@@ -28,7 +28,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cosim
-from cosim.results._csv import voltage_rows
+from cosim.results._csv import rows, voltage_rows
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 HEADERS = {
@@ -96,6 +96,18 @@ def test_voltages_are_written_to_seven_decimals(values):
     assert all(len(cell.partition(".")[2]) == 7 for cell in cells if cell)
     read = [float(cell or "nan") for cell in cells]
     assert read == pytest.approx(values, abs=5.1e-8, nan_ok=True)
+
+
+@given(
+    st.lists(st.floats(-1e6, 1e6) | st.sampled_from([np.nan, -4e-5, 1e17, np.inf]), min_size=1),
+    st.sampled_from(["%.4f", "%.7f", "%.10g"]),
+)
+def test_numbers_are_written_as_printf_writes_them(values, form):
+    count = np.arange(len(values)) * 97 - 200
+    written = rows(["%d", "%s", form], [count, ["é"] * len(values), np.array(values)])
+    for line, whole, value in zip(written.decode().splitlines(), count, values, strict=True):
+        shown = np.round(value, int(form[2])) + 0.0 if form.endswith("f") else value + 0.0
+        assert line == f"{whole},é,{'' if np.isnan(value) else form % shown}"
 
 
 def test_the_saved_scenario_repeats_the_run(run, tmp_path):

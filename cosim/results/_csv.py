@@ -1,9 +1,11 @@
 """Formatting CSV quickly, and keeping a feeder's names as text."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cosim.core._arrays import Floats, Ints
 
@@ -17,9 +19,13 @@ NAME_COLUMNS = {
 """The columns of each table that hold a feeder's names."""
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
-_DIGITS = np.array([b"%04d" % n for n in range(10_000)], dtype="S4")
-_LEADS = np.array([b",%d.%03d" % divmod(n, 1000) for n in range(10_000)], dtype="S6")
-_CELL = np.dtype([("lead", "S6"), ("digits", "S4")])
+_DECIMALS = re.compile(r"%(?:d|\.(\d)f)")
+_LARGEST_EXACT = 2**53
+# A voltage's cell is ",d.ddd" and "dddd". As integers, each part is copied in one move.
+_LEADS = np.array([b",%d.%03d" % divmod(n, 1000) for n in range(10_000)], "S8").view(np.uint64)
+_DIGITS = np.array([b"%04d" % n for n in range(10_000)], "S4").view(np.uint32)
+_CELL_BYTES = 10
+_CACHED_CELLS = 16_384
 
 
 def name_cell(name: str) -> str:
@@ -42,33 +48,68 @@ def header(names: Iterable[str]) -> bytes:
 
 def rows(formats: Sequence[str], columns: Sequence[Any]) -> bytes:
     """Format columns with printf-style formats. NaN becomes an empty cell."""
-    formats, lists = list(formats), []
-    for i, column in enumerate(columns):
-        if isinstance(column, np.ndarray) and column.dtype.kind == "f":
-            if formats[i].endswith("f"):
-                column = column.round(int(formats[i][2:-1])) + 0.0  # No "-0.0000".
-            if np.isnan(column).any():
-                column = ["" if x != x else formats[i] % x for x in column.tolist()]
-                formats[i] = "%s"
-        lists.append(column.tolist() if isinstance(column, np.ndarray) else column)
-    line = ",".join(formats) + "\n"
-    return "".join([line % row for row in zip(*lists, strict=True)]).encode()
+    if not (count := len(columns[0])):
+        return b""
+    comma, parts = np.full((count, 1), ord(","), np.uint8), []
+    for form, column in zip(formats, columns, strict=True):
+        parts += [_cells(form, column), comma]
+    parts[-1] = np.full((count, 1), ord("\n"), np.uint8)
+    return np.hstack(parts).tobytes().translate(None, b"\0")
+
+
+def _cells(form: str, column: Any) -> NDArray[np.uint8]:
+    """Return a row of characters for each value, padded with zero bytes."""
+    if fixed := _DECIMALS.fullmatch(form):
+        decimals = int(fixed[1] or 0)
+        scaled = np.asarray(column, dtype=float) * 10**decimals
+        if not (np.abs(scaled) >= _LARGEST_EXACT).any():
+            return _fixed_point(np.rint(scaled), decimals)
+    if isinstance(column, np.ndarray) and column.dtype.kind == "f":
+        column = (column.round(decimals) if fixed else column) + 0.0  # No "-0".
+    values = column.tolist() if isinstance(column, np.ndarray) else column
+    # A table's values often repeat: names, statuses, taps.
+    texts = {x: (form % x).encode() for x in set(values) if x == x}
+    return np.array([texts.get(x, b"") for x in values])[:, None].view(np.uint8)
+
+
+def _fixed_point(scaled: Floats, decimals: int) -> NDArray[np.uint8]:
+    """Write whole numbers with a point before their last `decimals` digits."""
+    blank = np.isnan(scaled)
+    left = np.where(blank, 0, np.abs(scaled)).astype(np.int64)
+    places = []
+    for place in range(max(len(str(left.max())), decimals + 1)):
+        if place == decimals > 0:
+            places.append(np.full(len(left), ord(".")))
+        higher = left // 10
+        digits = left - 10 * higher + ord("0")
+        places.append(digits if place <= decimals else digits * (left > 0))
+        left = higher
+    cells = np.array([(scaled < 0) * ord("-"), *reversed(places)], np.uint8).T
+    cells[blank] = 0
+    return cells
 
 
 def voltage_rows(slots: Ints, v_pu: Floats) -> bytes:
     """Format voltages to seven decimals by table look-up: they are most of a result's bytes."""
-    usual = np.asarray(((v_pu >= 0) & (v_pu < 9.99)).all(axis=1))
-    lead, digits = np.divmod(
-        np.rint(np.where(usual[:, None], v_pu, 0) * 1e7).astype(np.int32), 10_000
-    )
-    cells = np.empty(v_pu.shape, dtype=_CELL)
-    cells["lead"], cells["digits"] = _LEADS[lead], _DIGITS[digits]
-    lines = []
-    for slot, is_usual, row, values in zip(slots.tolist(), usual, cells, v_pu, strict=True):
-        text = (
-            row.tobytes()
-            if is_usual
-            else b"".join(b"," if v != v else b",%.7f" % v for v in values)
-        )
-        lines.append(b"%d%b\n" % (slot, text))
-    return b"".join(lines)
+    pieces: list[Any] = []
+    count = max(_CACHED_CELLS // v_pu.shape[1], 1)
+    for first in range(0, len(slots), count):
+        block = slice(first, first + count)
+        for slot, cells in zip(slots[block].tolist(), _voltage_cells(v_pu[block]), strict=True):
+            pieces += (b"%d" % slot, cells, b"\n")
+    return b"".join(pieces)
+
+
+def _voltage_cells(v_pu: Floats) -> Iterable[Any]:
+    """Return the cells of each row, with a comma before each."""
+    if not (v_pu.min() >= 0 and v_pu.max() < 9.99):
+        if len(v_pu) > 1:
+            return [cells for row in v_pu for cells in _voltage_cells(row[None])]
+        return [b"".join(b"," if v != v else b",%.7f" % v for v in v_pu[0].tolist())]
+    scaled = np.rint(v_pu.ravel() * 1e7).astype(np.intp)
+    lead = scaled // 10_000
+    text = np.empty(v_pu.size * _CELL_BYTES, np.uint8)
+    # The digits go in second, over the lead's two spare bytes.
+    for offset, part in ((0, _LEADS.take(lead)), (6, _DIGITS.take(scaled - lead * 10_000))):
+        np.ndarray(v_pu.size, part.dtype, text, offset, (_CELL_BYTES,))[:] = part
+    return text.reshape(len(v_pu), -1)

@@ -24,8 +24,8 @@ from cosim.results._growing import open_rows
 _GROUP_VALUES = 2_000_000
 # Each column of each group has some hundred bytes of overhead, which few rows would not repay.
 _FEWEST_GROUP_ROWS = 720
-# Voltages are stored as multiples of this. Their low bits are then zero, which makes the file a
-# third of the size, and rounding to seven decimals gives back exactly the CSV's number.
+# Voltages are stored as multiples of this. Their low bits are then zero, which halves the
+# file, and rounding to seven decimals gives back exactly the CSV's number.
 _STEP_PU = 2.0**-24
 
 
