@@ -70,7 +70,8 @@ def test_date_and_time_in_two_columns(published):
     table, rows = read(path, columns="global_active_power", values="kw")
     assert_allclose(rows, expected[["Global_active_power"]])
     assert table.series.clock.start == datetime(2006, 12, 16, 17, 24)
-    assert_allclose(read(path)[1], expected / expected.max())
+    powers = expected[["Global_active_power", "Global_reactive_power"]]
+    assert_allclose(read(path)[1], powers / expected["Global_active_power"].max())
 
 
 def test_one_bare_column(published):

@@ -19,10 +19,16 @@ _CAPACITORS = (
 
 
 def _profile_options(kind: str, what: str) -> dict[str, tuple[str, str]]:
+    formats, meanings = ("a weather file", "irradiance, ") if kind == "pv" else ("NEM12", "")
     return {
-        f"{kind}-profile": ("FILE", f"A table of {what} series: CSV or .xlsx."),
+        f"{kind}-profile": ("FILE", f"{what.title()} series: CSV, .xlsx, Parquet or {formats}."),
         f"{kind}-columns": ("LIST", "Which of its columns to use, by name or position."),
-        f"{kind}-values": ("KIND", "multiplier of nameplate, kw, or shape (peak is nameplate)."),
+        f"{kind}-values": (
+            "KIND",
+            f"multiplier of nameplate, kw, {meanings}or shape (peak is nameplate).",
+        ),
+        f"{kind}-energy": ("KIND", "interval or total: kWh in each row, or a running total."),
+        f"{kind}-stamps": ("KIND", "A row's time is its interval's start or end, or an instant."),
         f"{kind}-date-order": ("ORDER", "day-first or month-first, for dates like 01/02/2024."),
         f"{kind}-decimal": ("MARK", "point or comma, for numbers like 1,234."),
         f"{kind}-time-zone": ("ZONE", "Its clock's zone, as in Europe/Paris."),

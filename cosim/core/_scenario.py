@@ -65,6 +65,8 @@ _Exponent = Annotated[float, Field(ge=0, le=10)]
 _Values = Literal["multiplier", "kw", "shape"]
 _DateOrder = Literal["day-first", "month-first"]
 _Decimal = Literal["point", "comma"]
+_Stamps = Literal["start", "end", "instant"]
+_Energy = Literal["interval", "total"]
 
 
 class _Settings(BaseModel):
@@ -176,13 +178,17 @@ class Scenario(_Settings):
     load_decimal: _Decimal | None = None
     load_step_seconds: _Positive | None = None
     load_time_zone: str | None = None
+    load_stamps: _Stamps | None = None
+    load_energy: _Energy | None = None
     pv_profile: Path | None = None
     pv_columns: _Names | None = None
-    pv_values: _Values | None = None
+    pv_values: Literal[_Values, "irradiance"] | None = None
     pv_date_order: _DateOrder | None = None
     pv_decimal: _Decimal | None = None
     pv_step_seconds: _Positive | None = None
     pv_time_zone: str | None = None
+    pv_stamps: _Stamps | None = None
+    pv_energy: _Energy | None = None
     max_gap_minutes: Annotated[float, Field(ge=0)] = 15.0
     synthetic_load: Literal["sized", "one-home"] = "sized"
     synthetic_load_peak: _Positive = 1.0

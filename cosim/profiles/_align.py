@@ -102,6 +102,11 @@ def _pv_lead(load: Table, load_clock: Clock, pv: Table, pv_clock: Clock) -> tupl
     actual = on_the_wall
     if load_clock.utc_offset is not None and pv_clock.utc_offset is not None:
         actual -= (pv_clock.utc_offset - load_clock.utc_offset) // _TICK
+    if load_clock.typical or pv_clock.typical:
+        # A typical year is any year, so it goes with the other file's months and days.
+        years = load_clock.start.year - pv_clock.start.year
+        moves = [_years_later(pv_clock, load_clock, years + more) for more in (0, -1, 1)]
+        actual = max((actual + move for move in moves), key=shared)
     # The overlap is greatest on one side or the other of the two files starting together.
     moved = max(on_the_wall % DAY, on_the_wall % DAY - DAY, key=shared)
     # Data measured together stays together, unless that would lose most of it.
@@ -122,6 +127,14 @@ def _pv_lead(load: Table, load_clock: Clock, pv: Table, pv_clock: Clock) -> tupl
         f"share {counted(shared(lead), 'slot')}."
     )
     return slots, note
+
+
+def _years_later(pv: Clock, load: Clock, years: int) -> int:
+    """Return how far the PV file moves against the load file in whole calendar years."""
+    # The months are matched where the real file begins, so that a leap day does not part them.
+    start, sign = (load.start, -1) if pv.typical else (pv.start, 1)
+    start = start.replace(day=min(start.day, 28))
+    return sign * ((start.replace(year=start.year + sign * years) - start) // _TICK)
 
 
 def _skipped_words(skipped: dict[Kind, int]) -> str:

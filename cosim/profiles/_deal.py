@@ -7,10 +7,10 @@ import numpy as np
 from cosim.core._arrays import Bools, Ints
 from cosim.core._errors import InputError
 from cosim.profiles._table import Table
+from cosim.profiles.files._quantities import CLASS
 from cosim.profiles.files._request import ROLES, counted, listed
 
-_CLASS = re.compile(r"^(load|pvsystem)\.")
-_UNIT = re.compile(r"\s*[(\[].*[)\]]$|[\s_][km]?wh?$")
+_UNIT = re.compile(r"\s*[(\[].*[)\]]$|[\s_.][km]?wh?$")
 
 
 def deal(table: Table, devices: tuple[str, ...], noun: str) -> tuple[Ints, list[str]]:
@@ -19,7 +19,7 @@ def deal(table: Table, devices: tuple[str, ...], noun: str) -> tuple[Ints, list[
     columns = _by_name(table, devices, noun)
     named: Bools = columns >= 0
     others = np.flatnonzero(~named)
-    spare = np.setdiff1d(np.arange(len(labels)), columns)
+    spare = np.setdiff1d(np.arange(len(table.series.kvar_columns)), columns)
     notes = []
     if named.any():
         notes.append(
@@ -40,19 +40,31 @@ def deal(table: Table, devices: tuple[str, ...], noun: str) -> tuple[Ints, list[
 
 
 def _by_name(table: Table, devices: tuple[str, ...], noun: str) -> Ints:
+    series, option = table.series, f"--{table.kind}-columns"
     known = {name.lower(): device for device, name in enumerate(devices)}
+
+    def device_of(header: str) -> int | None:
+        bare = CLASS.sub("", header.lower())
+        return known.get(bare, known.get(_UNIT.sub("", bare)))
+
     columns = np.full(len(devices), -1, dtype=np.int64)
-    for column, header in enumerate(table.series.names):
-        bare = _CLASS.sub("", header.lower())
-        device = known.get(bare, known.get(_UNIT.sub("", bare)))
-        if device is None:
+    for column, header in enumerate(series.names[: len(series.kvar_columns)]):
+        if (device := device_of(header)) is None:
             continue
         if columns[device] >= 0:
-            labels = table.series.labels
             raise InputError(
-                f"The {ROLES[table.kind]} {table.path}: columns {labels[columns[device]]} and "
-                f"{labels[column]} are both named after the {noun} {devices[device]}. "
-                f"Choose by position with --{table.kind}-columns."
+                f"The {ROLES[table.kind]} {table.path}: columns {series.labels[columns[device]]} "
+                f"and {series.labels[column]} are both named after the {noun} {devices[device]}. "
+                f"Choose by position with {option}."
             )
         columns[device] = column
+    # The file is read before the feeder, so a device's name may have been taken for a quantity.
+    for found in series.findings:
+        device = device_of(found.name)
+        if found.use == "passed over" and device is not None and columns[device] < 0:
+            raise InputError(
+                f"The {ROLES[table.kind]} {table.path}: column {found.label} is named after the "
+                f"{noun} {devices[device]}, but was left out as {found.seems}. Name the columns "
+                f"to use with {option}."
+            )
     return columns

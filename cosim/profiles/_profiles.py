@@ -17,6 +17,7 @@ from cosim.profiles._shapes import OwnShapes
 from cosim.profiles._synthetic import SizedLoad, SyntheticLoad, SyntheticSun
 from cosim.profiles._table import Table, slot_microseconds
 from cosim.profiles.files._request import counted, listed
+from cosim.profiles.files._series import Series
 
 _OWN_SHAPES = "the feeder's own shapes"
 
@@ -95,6 +96,12 @@ class _Group:
         gain = kvar / np.where(in_kw & moves, kw, 1.0)
         self.q.follow(devices[moves], columns[moves], gain[moves])
 
+    def follow_kvar(self, devices: Ints, columns: Ints, series: Series) -> None:
+        """Let the devices that have a column of kvar follow it, in place of their power factor."""
+        gain = self.p.gain if series.kvar_as_kw else self.kvar
+        measured = devices[columns >= 0]
+        self.q.follow(measured, columns[columns >= 0], gain[measured])
+
     def series(self, start: int, stop: int) -> Floats:
         if not self._sources or start == stop:
             return np.zeros((stop - start, max(self._width, 1)))
@@ -120,6 +127,7 @@ class Profiles:
             if table and devices:
                 used.append(table)
                 self._notes += table.notes
+                self.warnings += table.warnings
             elif table:
                 self._notes.append(f"{table.path.name}: not used, as the feeder has no {noun}.")
         self._window = find_window(scenario, used)
@@ -154,6 +162,7 @@ class Profiles:
         if table and loads.names:
             devices, columns = self._deal(group, table, loads.names, "load", ~loads.fixed_kw)
             group.follow(devices, columns, table.series.in_kw)
+            group.follow_kvar(devices, table.series.kvar_columns[columns], table.series)
         group.waiting &= ~(loads.fixed_kw & loads.fixed_kvar)
         if self._follow_shapes(group, self._shapes.loads, "load"):
             if count := int(group.waiting.sum()):

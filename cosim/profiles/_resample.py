@@ -4,6 +4,8 @@ Times are whole microseconds, so that a point on a slot's edge is exactly on it.
 is worked out from its own points alone, and so does not depend on which other slots are asked for.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cosim.core._arrays import Floats, Ints
@@ -17,6 +19,12 @@ DAY = 24 * HOUR
 def slot_edges(start: int, stop: int, slot: int) -> Ints:
     """Return when slots `start` to `stop` - 1 begin, and when the last one ends."""
     return np.arange(start, stop + 1, dtype=np.int64) * slot
+
+
+def distinct_times(times: Ints) -> Ints:
+    """Return the times in order, each once. `np.unique` hashes them, which is far slower."""
+    ordered = np.sort(times)
+    return ordered[np.diff(ordered, prepend=ordered[:1] - 1) > 0]
 
 
 def typical_step(times: Ints) -> int:
@@ -38,7 +46,20 @@ def interpolate(times: Ints, values: Floats, at: Ints) -> Floats:
 
 def average(times: Ints, values: Floats, edges: Ints) -> Floats:
     """Return the mean between each two edges, with every point holding until the next."""
-    cuts = np.union1d(times[(times > edges[0]) & (times < edges[-1])], edges)
-    pieces = values[np.searchsorted(times, cuts[:-1], side="right") - 1]
-    pieces *= (np.diff(cuts) / (edges[1] - edges[0]))[:, None]
-    return np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]), axis=0)
+    return averager(times, edges)(values)
+
+
+def averager(times: Ints, edges: Ints) -> Callable[[Floats], Floats]:
+    """Return `average` as a function of the values alone, for series that share their times."""
+    inside = times[np.searchsorted(times, edges[0]) : np.searchsorted(times, edges[-1])]
+    cuts = distinct_times(np.concatenate([inside, edges]))
+    points = np.maximum(np.searchsorted(times, cuts[:-1], side="right") - 1, 0)
+    weights = (np.diff(cuts) / (edges[1] - edges[0]))[:, None]
+    firsts = np.searchsorted(cuts, edges[:-1])
+
+    def means(values: Floats) -> Floats:
+        pieces = values[points]
+        pieces *= weights
+        return np.add.reduceat(pieces, firsts, axis=0)
+
+    return means

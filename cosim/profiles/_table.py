@@ -11,7 +11,7 @@ from cosim.core._arrays import Floats, Ints
 from cosim.core._errors import InputError
 from cosim.core._scenario import Scenario
 from cosim.core._text import read_bytes
-from cosim.profiles._resample import MINUTE, SECOND, interpolate, slot_edges
+from cosim.profiles._resample import MINUTE, SECOND, average, interpolate, slot_edges
 from cosim.profiles.files._request import ROLES, Kind, Request, duration
 from cosim.profiles.files._series import Series
 
@@ -26,19 +26,23 @@ class Table:
     path: Path
     sha256: str
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
     series: Series
     slot: int
     """A slot's length in microseconds."""
 
     def rows(self, start: int, stop: int) -> Floats:
         """Return slots `start` to `stop` - 1, a column for each column taken from the file."""
-        # Coarse data is interpolated only here, as a year of it can be too large to hold by slot.
-        at = slot_edges(start, stop - 1, self.slot)
-        return interpolate(self.series.times, self.series.values, at)
+        # Coarse data goes to slots only here, as a year of it can be too large to hold by slot.
+        series, edges = self.series, slot_edges(start, stop, self.slot)
+        if series.held and stop > start:
+            return average(series.times, series.values, edges)
+        return interpolate(series.times, series.values, edges[:-1])
 
     def check_gaps(self, columns: Ints, start: int, stop: int, start_slot: int) -> None:
         """Refuse a long gap in these columns and slots. `start` is the run's `start_slot`."""
         gaps = self.series.gaps
+        columns = np.append(columns, self.series.kvar_columns[columns[columns >= 0]])
         inside = (gaps.begin // self.slot < stop) & (-(-gaps.end // self.slot) > start)
         hits = np.flatnonzero(inside & np.isin(gaps.column, columns))
         if not len(hits):
@@ -67,7 +71,6 @@ def read_table(scenario: Scenario, kind: Kind) -> Table | None:
     path = scenario.load_profile if kind == "load" else scenario.pv_profile
     if path is None:
         return None
-    data = read_bytes(path, ROLES[kind])
     step_seconds = getattr(scenario, f"{kind}_step_seconds")
     request = Request(
         kind=kind,
@@ -77,13 +80,32 @@ def read_table(scenario: Scenario, kind: Kind) -> Table | None:
         date_order=getattr(scenario, f"{kind}_date_order"),
         decimal=getattr(scenario, f"{kind}_decimal"),
         time_zone=getattr(scenario, f"{kind}_time_zone"),
+        stamps=getattr(scenario, f"{kind}_stamps"),
+        energy=getattr(scenario, f"{kind}_energy"),
         step=step_seconds and math.ceil(min(round(step_seconds * SECOND, 1), _LONGEST)),
         slot=slot_microseconds(scenario),
         max_gap=round(min(scenario.max_gap_minutes * MINUTE, _LONGEST)),
     )
-    # The reader needs pandas, which a run without files should not wait for.
-    from cosim.profiles.files._reader import read_series
+    try:
+        return _read(request)
+    except MemoryError:
+        pass
+    # Raised out here, so that what was read so far is freed first.
+    raise request.error(
+        "there is not enough memory to read it. Cut it down to the days and columns that the "
+        "run needs, or close other programs."
+    )
 
-    series = read_series(data, request)
+
+def _read(request: Request) -> Table:
+    # The reader needs pandas and pyarrow, which a run without files should not wait for.
+    from cosim.profiles.files._reader import make_series
+    from cosim.profiles.files.layouts._recognise import read_recording
+
+    data = read_bytes(request.path, ROLES[request.kind])
     digest = hashlib.sha256(data).hexdigest()
-    return Table(kind, path, digest, tuple(request.notes), series, request.slot)
+    recording = read_recording(data, request)
+    del data
+    series = make_series(recording, request)
+    notes, warnings = tuple(request.notes), tuple(request.warnings)
+    return Table(request.kind, request.path, digest, notes, warnings, series, request.slot)

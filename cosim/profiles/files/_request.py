@@ -9,7 +9,9 @@ from cosim.core._errors import InputError
 from cosim.profiles._resample import DAY, HOUR, MINUTE, SECOND
 
 Kind: TypeAlias = Literal["load", "pv"]
-Values: TypeAlias = Literal["multiplier", "kw", "shape"]
+Values: TypeAlias = Literal["multiplier", "kw", "shape", "irradiance"]
+Stamping: TypeAlias = Literal["start", "end", "instant"]
+"""What a row's time marks: either end of the interval that its value covers, or a moment."""
 
 ROLES = {"load": "load profile", "pv": "PV profile"}
 
@@ -25,16 +27,22 @@ class Request:
     date_order: Literal["day-first", "month-first"] | None
     decimal: Literal["point", "comma"] | None
     time_zone: str | None
+    stamps: Stamping | None
+    energy: Literal["interval", "total"] | None
     step: int | None
     slot: int
     max_gap: int
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def option(self, setting: str) -> str:
         return f"--{self.kind}-{setting}"
 
     def note(self, text: str) -> None:
         self.notes.append(f"{self.path.name}: {text}")
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(f"{self.path.name}: {text}")
 
     def error(self, problem: str, row: int | None = None) -> InputError:
         place = "" if row is None else f", row {row}"
@@ -55,9 +63,9 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listed(items: Sequence[str], most: int = 8) -> str:
+def listed(items: Sequence[str], most: int = 8, between: str = ", ") -> str:
     """Join the items, leaving out the middle of a long list."""
-    return ", ".join(items if len(items) <= most else [*items[: most - 2], "...", items[-1]])
+    return between.join(items if len(items) <= most else [*items[: most - 2], "...", items[-1]])
 
 
 def quoted(cell: str) -> str:

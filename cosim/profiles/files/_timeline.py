@@ -1,24 +1,22 @@
-"""Turning the rows' wall-clock times into one rising line of elapsed time."""
+"""Putting each chosen series on a rising line of elapsed time, with a place for every row."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
-import pandas as pd
 
 from cosim.core._arrays import Floats, Ints
-from cosim.core._errors import InputError, suggestion
-from cosim.profiles._resample import DAY, HOUR, MINUTE, SECOND, typical_step
-from cosim.profiles.files._request import Request, counted, duration
+from cosim.core._limits import MAX_FILE_BYTES
+from cosim.profiles._resample import DAY, typical_step
+from cosim.profiles.files._instants import Instants
+from cosim.profiles.files._recording import Channel, Times
+from cosim.profiles.files._request import Request, Stamping, counted, duration
 from cosim.profiles.files._series import NOMINAL_DATE, Clock
-from cosim.profiles.files._time_columns import Times
 
-_DAYLIGHT_RULES = (
-    *("America/New_York", "Europe/Berlin", "Europe/London", "Europe/Athens"),
-    *("Australia/Sydney", "Pacific/Auckland", "America/Mexico_City", "America/Sao_Paulo"),
-)
-"""One zone for each common rule of when, by the wall clock, daylight saving starts and ends."""
+MAX_VALUES = MAX_FILE_BYTES // 8
+"""The most that filling or averaging may make: as much memory as the largest file allowed."""
+
 _EPOCH = datetime(1970, 1, 1)
 _MOST_CLASHES = 0.05
 """A fast logger now and then stamps two readings alike. More than this share is something else."""
@@ -26,19 +24,56 @@ _MOST_CLASHES = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The rows in order of time, one for each time. Times are microseconds from the first."""
+    """The times of one or more series. Each is when a value begins to count."""
 
     times: Ints
-    values: Floats
-    rows: Ints
+    """Rising, and in the end counted from the start of the file."""
     step: int
-    clock: Clock | None
+    end: int
+    order: Ints
+    """A series' values in order of time."""
+    firsts: Ints
+    """Where in that order each of its times first comes."""
+    places: Ints
+    """Which of `times` those are. The others stand for rows that the file lacks."""
+
+    def row(self, channel: Channel, place: int) -> int:
+        """Return the file's row at a place, or for a missing one the next, where the time jumps."""
+        at = min(int(np.searchsorted(self.places, place)), len(self.places) - 1)
+        return int(channel.rows[self.order[self.firsts[at]]])
+
+    def arrange(self, values: Floats, channel: Channel, request: Request) -> tuple[Floats, int]:
+        """Return a value for each time, and the number of times that had differing values."""
+        values, clashes = values[self.order], 0
+        if len(self.firsts) < len(values):
+            values, clashes = self._merge_repeats(values, channel, request)
+        placed = np.full(len(self.times), np.nan)
+        placed[self.places] = values
+        return placed, clashes
+
+    def _merge_repeats(
+        self, values: Floats, channel: Channel, request: Request
+    ) -> tuple[Floats, int]:
+        lowest = np.fmin.reduceat(values, self.firsts)
+        clashes = np.flatnonzero(lowest < np.fmax.reduceat(values, self.firsts))
+        if len(clashes) > (_MOST_CLASHES * len(lowest) if self.step < request.slot else 0):
+            first, second = channel.rows[self.order[self.firsts[clashes[0]] :][:2]]
+            raise request.error(
+                f"it has the time of row {first} but other values. Keep one row for each time, "
+                "or add a column headed 'meter' that tells them apart, or set "
+                f"{request.option('time-zone')} if the clocks went back then.",
+                second,
+            )
+        sums = np.add.reduceat(np.nan_to_num(values), self.firsts)
+        counts = np.add.reduceat(~np.isnan(values), self.firsts, dtype=np.int64)
+        lowest[clashes] = sums[clashes] / counts[clashes]
+        return lowest, len(clashes)
 
 
-def untimed(values: Floats, rows: Ints, request: Request) -> Timeline:
+def untimed(count: int, totals: bool, request: Request) -> Timeline:
     option = request.option("step-seconds")
     step = request.step or request.slot
-    if step * len(rows) > 1000 * 365 * DAY:
+    if step * count > 1000 * 365 * DAY:
         raise request.error(f"its rows would span over 1,000 years. Lower {option}.")
     request.note(
         f"has no times, so its rows are taken to be {duration(step)} apart, as {option} says."
@@ -46,59 +81,116 @@ def untimed(values: Floats, rows: Ints, request: Request) -> Timeline:
         else f"has no times, so each row is taken as one slot of {duration(step)}. "
         f"If the rows have another spacing, set {option}."
     )
-    return Timeline(np.arange(len(rows), dtype=np.int64) * step, values, rows, step, None)
+    every = np.arange(count, dtype=np.int64)
+    return Timeline(every * step, step, (count - totals) * step, every, every, every)
 
 
-def timed(times: Times, values: Floats, rows: Ints, request: Request) -> Timeline:
-    wall, offsets = _without_rounding_error(times.wall), times.offsets
-    if not times.dated:
-        wall = _across_midnights(wall)
-    zone = _zone(request)
-    if offsets is not None:
-        instants = wall - offsets
-        if zone and times.dated:
-            offsets = _ticks(_index(instants).tz_localize("UTC").tz_convert(zone)) - instants
-    elif zone and times.dated:
-        instants = _in_given_zone(wall, zone, rows, request)
-        offsets = wall - instants
-    else:
-        instants = _without_daylight_saving(wall) if times.dated else wall
-    shifts = wall - instants if offsets is None else offsets
-
-    order = np.argsort(instants, kind="stable")
-    first = order[0]
-    start = int(instants[first] + shifts[first])
+def timed(
+    channels: Sequence[Channel],
+    totals: set[Channel],
+    times: Times,
+    instants: Instants,
+    stamps: Stamping,
+    request: Request,
+) -> tuple[dict[Channel, Timeline], Clock]:
+    """Return each series' timeline, which those with the same times share, and when they begin."""
+    keys = {c: (c.at is not None and c.at.tobytes(), c in totals) for c in channels}
+    lines = {}
+    for channel, key in keys.items():
+        if key not in lines:
+            lines[key] = _timeline(_own(instants.ticks, channel), channel, key[1], stamps, request)
+    earliest = min(channels, key=lambda channel: lines[keys[channel]].times[0])
+    line = lines[keys[earliest]]
+    begin, end = int(line.times[0]), max(other.end for other in lines.values())
+    shifts = _own(instants.shifts, earliest)[line.order]
     clock = Clock(
-        start=(_EPOCH if times.dated else NOMINAL_DATE) + timedelta(microseconds=start),
+        start=(_EPOCH if times.dated else NOMINAL_DATE)
+        + timedelta(microseconds=begin + int(shifts[0])),
         dated=times.dated,
-        utc_offset=None if offsets is None else timedelta(microseconds=int(offsets[first])),
+        utc_offset=timedelta(microseconds=int(shifts[0])) if instants.in_utc else None,
+        typical=instants.typical,
     )
-    elapsed = instants[order] - instants[first]
-    step = _step(elapsed, rows[order], request)
+    _describe(line, earliest, times, clock, "start" if earliest in totals else stamps, request)
+    if (changed := line.order[shifts != shifts[0]]).size:
+        request.note(
+            f"the clocks change at row {earliest.rows[changed[0]]}, as for daylight saving. The "
+            "run follows elapsed time, and keeps the clock of the first row."
+        )
+    for key, channel in {key: channel for channel, key in keys.items()}.items():
+        lines[key] = _completed(lines[key], begin, end, channel, len(channels), request)
+    return {channel: lines[key] for channel, key in keys.items()}, clock
+
+
+def _own(of_all: Ints, channel: Channel) -> Ints:
+    return of_all if channel.at is None else of_all[channel.at]
+
+
+def _timeline(
+    ticks: Ints, channel: Channel, total: bool, stamps: Stamping, request: Request
+) -> Timeline:
+    order = np.argsort(ticks, kind="stable")
+    times, firsts = np.unique(ticks[order], return_index=True)
+    step = typical_step(times) if len(times) > 1 else request.step or request.slot
+    if request.step and abs(request.step - step) > step / 100:
+        raise request.error(
+            f"its times are {duration(step)} apart, not {duration(request.step)}. "
+            f"Leave out {request.option('step-seconds')}, which is for files without times.",
+            channel.rows[order[1]],
+        )
+    # A running total is read at an instant, and its last reading only closes an interval.
+    if stamps == "end" and not total:
+        times = times - step
+    end = int(times[-1]) + (0 if total else step)
+    return Timeline(times, step, end, order, firsts, np.arange(len(times)))
+
+
+def _completed(
+    line: Timeline, begin: int, end: int, channel: Channel, width: int, request: Request
+) -> Timeline:
+    """Count from `begin`. Add each time that a short gap lacks, and one for a long gap."""
+    spans = np.diff(line.times, append=line.times[-1] + line.step)
+    counts = np.maximum(np.ceil(spans / line.step - 0.5), 1).astype(np.int64)
+    counts = np.where(spans - line.step > request.max_gap, np.minimum(counts, 2), counts)
+    if counts.sum(dtype=np.float64) * width > max(MAX_VALUES, len(counts) * width):
+        raise request.error(
+            "its gaps are too large to fill. Correct the times, or lower --max-gap-minutes.",
+            line.row(channel, int(counts.argmax())),
+        )
+    places = counts.cumsum() - counts
+    times = np.repeat(line.times - places * line.step, counts) + np.arange(counts.sum()) * line.step
+    # Among several meters, one that starts late or stops early has a gap there.
+    if times[0] - begin >= line.step:
+        times, places = np.append(begin, times), places + 1
+    if end - line.end >= line.step and line.end > times[-1]:
+        times = np.append(times, line.end)
+    return replace(line, times=times - begin, end=end - begin, places=places)
+
+
+def _describe(
+    line: Timeline, channel: Channel, times: Times, clock: Clock, stamps: Stamping, request: Request
+) -> None:
+    marks = {"start": "", "end": ", each the end of its interval", "instant": ", each an instant"}
     request.note(
-        f"times from {times.description}; one row every {duration(step)} from "
+        f"times from {times.description}{marks[stamps]}; one row every {duration(line.step)} from "
         f"{clock.start:{'%Y-%m-%d ' if times.dated else ''}%H:%M:%S}{_zone_words(clock, request)}."
     )
-    if (changed := order[shifts[order] != shifts[first]]).size:
-        request.note(
-            f"the clocks change at row {rows[changed[0]]}, as for daylight saving. The run "
-            "follows elapsed time, and keeps the clock of the first row."
+    whole_days = (
+        line.step < DAY <= line.end - line.times[0] and not (line.end - line.times[0]) % DAY
+    )
+    late = stamps == "start" and times.wall.min() % DAY == line.step
+    if whole_days and late and not request.stamps:
+        request.warn(
+            f"it runs from {clock.start:%H:%M} to a midnight. If each time is the end of its "
+            f"interval, set {request.option('stamps')} end."
         )
-    if (np.diff(instants) < 0).any():
+    if (np.diff(line.order) < 0).any():
         request.note("rows were not in order of time, and are sorted.")
-    return _merge_repeats(Timeline(elapsed, values[order], rows[order], step, clock), request)
-
-
-def _zone(request: Request) -> ZoneInfo | None:
-    if request.time_zone is None:
-        return None
-    names = {name.lower(): name for name in available_timezones()}
-    if request.time_zone.lower() not in names:
-        raise InputError(
-            f"{request.option('time-zone')} {request.time_zone} is not a time zone such as "
-            f"America/Denver or UTC.{suggestion(request.time_zone, names)}"
+    if repeats := len(line.order) - len(line.firsts):
+        second = np.setdiff1d(np.arange(len(line.order)), line.firsts)[0]
+        request.note(
+            f"{counted(repeats, 'row')} with an earlier row's time merged into it, first at row "
+            f"{channel.rows[line.order[second]]}."
         )
-    return ZoneInfo(names[request.time_zone.lower()])
 
 
 def _zone_words(clock: Clock, request: Request) -> str:
@@ -110,116 +202,3 @@ def _zone_words(clock: Clock, request: Request) -> str:
     return " UTC" + (
         "" if request.time_zone else f" ({request.option('time-zone')} makes it local)"
     )
-
-
-def _without_rounding_error(wall: Ints) -> Ints:
-    """Undo the drift of times that were kept as fractions, such as 11:59:59.998 or 0.0167 h."""
-    distinct = np.unique(wall)
-    if len(distinct) < 2 or typical_step(distinct) < 10 * SECOND:
-        return wall
-    return (wall + SECOND // 2) // SECOND * SECOND
-
-
-def _across_midnights(clocks: Ints) -> Ints:
-    """Count the days in a column that has only the time of day."""
-    if clocks.max() > DAY:
-        return clocks
-    unwrapped = np.unwrap(clocks, period=DAY).astype(np.int64)
-    steps = np.diff(unwrapped)
-    in_order = (steps >= 0).all() or (steps <= 0).all()
-    shorter_by = np.ptp(unwrapped) - np.ptp(clocks)
-    shuffled_day = len(np.unique(clocks)) == len(clocks) and shorter_by >= (1 if in_order else 0)
-    return clocks if shuffled_day else unwrapped - unwrapped.min() // DAY * DAY
-
-
-def _index(ticks: Ints) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(ticks.astype("datetime64[us]"))
-
-
-def _ticks(index: pd.DatetimeIndex) -> Ints:
-    return index.tz_localize(None).to_numpy("datetime64[us]").astype(np.int64)
-
-
-def _readings(wall: Ints, zone: ZoneInfo) -> list[Ints]:
-    """Return the times in UTC, read as the starts of intervals and as their ends, where valid."""
-    # Of an hour that comes twice, the first is summer time.
-    newest_first = np.median(np.diff(wall)) < 0 if len(wall) > 1 else False
-    summer = ~pd.Index(wall).duplicated(keep="last" if newest_first else "first")
-    readings = []
-    for lag in (0, 1):
-        local = _index(wall - lag).tz_localize(zone, ambiguous=summer, nonexistent="NaT")
-        if not local.hasnans:
-            readings.append(_ticks(local.tz_convert("UTC")) + lag)
-    return readings
-
-
-def _irregularities(times: Ints, step: int) -> int:
-    return int((np.abs(np.diff(np.sort(times)) - step) > step / 2).sum())
-
-
-def _in_given_zone(wall: Ints, zone: ZoneInfo, rows: Ints, request: Request) -> Ints:
-    if readings := _readings(wall, zone):
-        distinct = np.unique(wall)
-        step = typical_step(distinct) if len(distinct) > 1 else MINUTE
-        return min(readings, key=lambda times: _irregularities(times, step))
-    local = _index(wall).tz_localize(zone, ambiguous=np.ones(len(wall), bool), nonexistent="NaT")
-    raise request.error(
-        f"its time does not exist in {zone.key}, where the clocks skip that hour. "
-        f"Leave out {request.option('time-zone')} if the file keeps standard time.",
-        int(rows[local.isna().argmax()]),
-    )
-
-
-def _without_daylight_saving(wall: Ints) -> Ints:
-    """Close an hour that is skipped or repeated just when some country changes its clocks."""
-    distinct = np.unique(wall)
-    if len(distinct) < 2 or (step := typical_step(distinct)) > HOUR:
-        return wall
-    if len(distinct) == len(wall) and np.diff(distinct).max() <= HOUR:
-        return wall
-    readings = [times for name in _DAYLIGHT_RULES for times in _readings(wall, ZoneInfo(name))]
-    return min([wall, *readings], key=lambda times: _irregularities(times, step))
-
-
-def _step(times: Ints, rows: Ints, request: Request) -> int:
-    distinct = np.unique(times)
-    if len(distinct) == 1:
-        return request.step or request.slot
-    step = typical_step(distinct)
-    if request.step and abs(request.step - step) > step / 100:
-        raise request.error(
-            f"its times are {duration(step)} apart, not {duration(request.step)}. "
-            f"Leave out {request.option('step-seconds')}, which is for files without times.",
-            int(rows[1]),
-        )
-    return step
-
-
-def _merge_repeats(line: Timeline, request: Request) -> Timeline:
-    times, starts, counts = np.unique(line.times, return_index=True, return_counts=True)
-    if len(times) == len(line.times):
-        return line
-    lowest = np.fmin.reduceat(line.values, starts)
-    highest = np.fmax.reduceat(line.values, starts)
-    clashes = np.flatnonzero((lowest < highest).any(axis=1))
-    if len(clashes) > (_MOST_CLASHES * len(times) if line.step < request.slot else 0):
-        at = starts[clashes[0]]
-        raise request.error(
-            f"it has the time of row {line.rows[at]} but other values. Keep one row for each "
-            f"time and one column for each meter, or set {request.option('time-zone')} if the "
-            "clocks went back then.",
-            int(line.rows[at + 1]),
-        )
-    if len(clashes):
-        means = pd.DataFrame(line.values).groupby(line.times).mean().to_numpy()
-        lowest[clashes] = means[clashes]
-    request.note(
-        f"{counted(len(line.times) - len(times), 'row')} with an earlier row's time merged into "
-        f"it, first at row {line.rows[starts[(counts > 1).argmax()] + 1]}"
-        + (
-            f"; differing values averaged at {counted(len(clashes), 'time')}."
-            if len(clashes)
-            else "."
-        )
-    )
-    return Timeline(times, lowest, line.rows[starts], line.step, line.clock)

@@ -7,17 +7,26 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Literal, TypeAlias
 
-from cosim.profiles.files._cells import Sheet
-from cosim.profiles.files._numbers import is_missing, is_number
+import numpy as np
+
+from cosim.core._arrays import Floats, Ints
 from cosim.profiles.files._request import Request, counted, listed, quoted
-from cosim.profiles.files._stamps import is_stamp
+from cosim.profiles.files.tables._cells import Cells, Rows, Sheet
+from cosim.profiles.files.tables._numbers import (
+    Decimal,
+    find_decimal,
+    is_missing,
+    is_number,
+    parse_numbers,
+)
+from cosim.profiles.files.tables._stamps import is_stamp
 
 Holds: TypeAlias = Literal["numbers", "times", "text", "nothing"]
 
 _SAMPLE_ROWS = 400
 _UNIT = re.compile(
     r"[(\[].*[)\]]|(?:in )?(?:[kmg]?(?:wh?|va|varh?|v)|(?:kilo|mega)?watts?)|hz|%|-|p\.?u\.?"
-    r"|w/m\^?[2²]|°[cf]|avg|smp|tot|min|max",
+    r"|w/m\^?[2²]|°[cf]|avg|smp|tot|min|max|analog|counter|digital|float(?:32|64)?|double",
     re.IGNORECASE,
 )
 _FOOTER = re.compile(r"(?:grand )?(?:totals?|sum|summe|average|mean|min|max|end)\b", re.IGNORECASE)
@@ -32,69 +41,103 @@ class Column:
     name: str
     units: str
     """Its cells in the rows between the header and the data."""
-    cells: Sequence[str]
+    cells: Cells
     holds: Holds
 
     @property
     def label(self) -> str:
         return f"{self.position} ({self.name})" if self.name else str(self.position)
 
+    @property
+    def heading(self) -> str:
+        return f"{self.name} {self.units}".strip()
+
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    columns: list[Column]
-    rows: list[int]
+class Columns:
+    """A table whose header is found."""
+
+    all: list[Column]
+    rows: Ints
     """The number of each data row in the file."""
     title: str
     """The text above the header."""
-    description: str
+    decimal: Decimal
+    delimiter: str
+
+    def holding(self, holds: Holds) -> list[Column]:
+        return [column for column in self.all if column.holds == holds]
+
+    def numbers(self, column: Column, request: Request, at: Ints | None = None) -> Floats:
+        """Return a new array of a column's numbers, in the rows `at` or in all."""
+        cells, rows = column.cells, self.rows
+        if at is not None:
+            cells, rows = cells.take(at), rows[at]
+        return parse_numbers(cells, rows, column.label, self.decimal, request)
 
 
-def find_layout(sheet: Sheet, request: Request) -> Layout:
-    pattern = _pattern(sheet.rows[:_SAMPLE_ROWS])
-    first = _first_data_row(sheet.rows, pattern)
+def find_columns(sheet: Sheet, request: Request) -> Columns:
+    top = sheet.rows.between(0, _SAMPLE_ROWS)
+    pattern = _pattern(top)
+    first = _first_data_row(top, pattern)
     if first is None:
         raise request.error("it has no rows of numbers.")
-    header_at = _header_row(sheet.rows[:first], pattern)
-    header = [] if header_at is None else sheet.rows[header_at]
-    units = [] if header_at is None else sheet.rows[header_at + 1 : first]
-    title = sheet.rows[: first if header_at is None else header_at]
+    header_at = _header_row(top[:first], pattern)
+    header = [] if header_at is None else top[header_at]
+    units = [] if header_at is None else top[header_at + 1 : first]
+    title = top[: first if header_at is None else header_at]
 
     kept = _data_rows(sheet.rows, first, header, pattern)
     width = len(header) or len(pattern)
-    for at in kept:
-        row = sheet.rows[at]
-        if any(row[width:]) or (sheet.delimiter == " " and len(row) != width):
-            raise request.error(
-                f"it has {len(row)} cells where {'the header has' if header else 'most rows have'} "
-                f"{width}. Correct the row, or quote cells that hold the separator.",
-                sheet.numbers[at],
-            )
+    _refuse_ragged(sheet, kept, width, bool(header), request)
     columns = [
         Column(
             position=at + 1,
             name=" ".join(header[at].lstrip("#").split()) if header else "",
             units=" ".join(row[at] for row in units if at < len(row)),
-            cells=cells,
-            holds=_column_holds(cells),
+            cells=(cells := whole.take(kept)),
+            holds=column_holds(cells),
         )
-        for at, cells in enumerate(zip_longest(*(sheet.rows[at] for at in kept), fillvalue=""))
-        if at < width
+        for at, whole in enumerate(sheet.rows.columns[:width])
     ]
-    rows = [sheet.numbers[at] for at in kept]
-    words = ["no header" if header_at is None else f"header in row {sheet.numbers[header_at]}"]
-    words.append(f"{counted(len(rows), 'data row')} from row {rows[0]}")
-    others = set(range(len(sheet.rows))).difference(
-        kept, range(header_at or 0, first) if header else ()
-    )
-    if others:
-        skipped = [
-            f"{sheet.numbers[at]} ({quoted(max(sheet.rows[at], key=len))})" for at in sorted(others)
+    rows = sheet.rows.numbers[kept]
+    numeric = [column.cells for column in columns if column.holds == "numbers"]
+    decimal = find_decimal(numeric, rows, sheet.delimiter, request)
+    request.note(f"{sheet.description}, decimal {decimal}, {_words(sheet.rows, header_at, kept)}.")
+    return Columns(columns, rows, " ".join(map(" ".join, title)), decimal, sheet.delimiter)
+
+
+def _refuse_ragged(sheet: Sheet, kept: Ints, width: int, headed: bool, request: Request) -> None:
+    widths = sheet.rows.widths[kept]
+    wrong = (widths != width) & (sheet.delimiter == " ")
+    for cells in sheet.rows.columns[width:]:
+        wrong |= ~cells.equal("")[kept]
+    if wrong.any():
+        at = wrong.argmax()
+        raise request.error(
+            f"it has {widths[at]} cells where {'the header has' if headed else 'most rows have'} "
+            f"{width}. Correct the row, or quote cells that hold the separator.",
+            sheet.rows.numbers[kept[at]],
+        )
+
+
+def _words(rows: Rows, header_at: int | None, kept: Ints) -> str:
+    numbers = rows.numbers
+    words = ["no header" if header_at is None else f"header in row {numbers[header_at]}"]
+    words.append(f"{counted(len(kept), 'data row')} from row {numbers[kept[0]]}")
+    skipped = np.ones(len(rows), dtype=np.bool_)
+    skipped[kept] = False
+    if header_at is not None:
+        skipped[header_at : kept[0]] = False
+    if others := np.flatnonzero(skipped).tolist():
+        shown = [
+            f"{numbers[at]} ({quoted(max(rows[at], key=len))})"
+            for at in others[:4] + others[4:][-1:]
         ]
-        words.append(f"skipped as text: row {listed(skipped, 4)}")
-    if empty := sheet.numbers[kept[-1]] - rows[0] - (kept[-1] - first):
+        words.append(f"skipped as text: row {listed(shown, 4)}")
+    if empty := numbers[kept[-1]] - numbers[kept[0]] - (kept[-1] - kept[0]):
         words.append(f"{counted(empty, 'empty row')} among them skipped")
-    return Layout(columns, rows, " ".join(map(" ".join, title)), ", ".join(words))
+    return ", ".join(words)
 
 
 def _holds(cell: str) -> Holds:
@@ -109,12 +152,12 @@ def _commonest(cells: Sequence[str]) -> Holds:
     return max(kinds, key=counts.__getitem__) if set(counts) - {"nothing"} else "nothing"
 
 
-def _column_holds(cells: Sequence[str]) -> Holds:
-    holds = _commonest(cells[:: len(cells) // 50 + 1])
+def column_holds(cells: Cells) -> Holds:
+    holds = _commonest(cells.sample())
     if holds in ("times", "numbers"):
         return holds
     # One number is enough, so that a damaged column is refused rather than passed over as text.
-    found = set(map(_holds, set(cells)))
+    found = set(map(_holds, cells.distinct))
     kinds: tuple[Holds, ...] = ("numbers", "times", "text")
     return next((kind for kind in kinds if kind in found), "nothing")
 
@@ -224,18 +267,22 @@ def _header_row(above: list[list[str]], pattern: list[Holds]) -> int | None:
     return found
 
 
-def _data_rows(
-    rows: list[list[str]], first: int, header: list[str], pattern: list[Holds]
-) -> list[int]:
+def _data_rows(rows: Rows, first: int, header: list[str], pattern: list[Holds]) -> Ints:
     """Leave out remarks, repeats of the header, and the totals or notes under the table."""
-    kept = [first] + [
-        at
-        for at in range(first + 1, len(rows))
-        if rows[at] != header and (not _COMMENT.match(rows[at][0]) or _fits(rows[at], pattern))
-    ]
-    while len(kept) > 1 and _is_footer(rows[kept[-1]], pattern):
-        kept.pop()
-    return kept
+    kept = np.arange(len(rows)) >= first
+    repeats = (rows.widths == len(header)) & kept
+    for cells, name in zip(rows.columns, header, strict=False):
+        if repeats.any():
+            repeats &= cells.equal(name)
+    kept &= ~repeats
+    for at in np.flatnonzero(kept & (rows.columns[0].begin("#") | rows.columns[0].begin("//"))):
+        row = rows[int(at)]
+        kept[at] = not _COMMENT.match(row[0]) or _fits(row, pattern)
+    kept[first] = True
+    found = np.flatnonzero(kept)
+    while len(found) > 1 and _is_footer(rows[found[-1]], pattern):
+        found = found[:-1]
+    return found
 
 
 def _is_footer(row: list[str], pattern: list[Holds]) -> bool:

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import TypeVar
 
@@ -12,6 +13,7 @@ from cosim.core._arrays import Ints
 from cosim.core._errors import InputError
 from cosim.profiles._resample import DAY, HOUR, MINUTE, SECOND
 from cosim.profiles.files._request import Request, quoted
+from cosim.profiles.files.tables._cells import Cells
 
 _T = TypeVar("_T")
 
@@ -47,6 +49,7 @@ _STAMP = re.compile(
 )
 _EPOCH = date(1970, 1, 1)
 _YEARS = range(1900, 3000)
+_MANY = 2000
 _MOST_OFFSETS = 4
 """More than this, and what looks like an offset is the end of an interval: 00:00-00:15."""
 
@@ -69,7 +72,37 @@ def is_stamp(cell: str) -> bool:
     return bool(match and (match["date"] or match["clock"]))
 
 
-def parse_stamps(cells: Sequence[str], rows: Sequence[int], request: Request) -> Stamps:
+def time_of_day(cell: str) -> int | None:
+    """Return the time since midnight that a heading such as 00:30 or 00:30-01:00 begins with."""
+    match = _STAMP.fullmatch(re.sub(r"(?<=\d)-(?=\d\d?:\d\d$)", " - ", cell))
+    if not match or match["date"] or not match["clock"]:
+        return None
+    return clock if 0 <= (clock := _clock(match["clock"])) <= DAY else None
+
+
+def parse_stamps(cells: Cells, rows: Ints, request: Request) -> Stamps:
+    # A year of minutes has few dates and few times of day, so each of those is read only once.
+    if len(cells) > _MANY and (parts := cells.split(r"^(?P<date>\d[-\d./]+[ T])(?P<clock>\d.*)$")):
+        days, times = parts
+        with suppress(InputError):
+            dated = _spread(days, [f"{day}00:00" for day in days.distinct], rows, request)
+            timed = _spread(times, [f"2001-01-01 {time}" for time in times.distinct], rows, request)
+            if dated.dates is not None:
+                return replace(timed, dates=dated.dates, order=dated.order)
+    return _spread(cells, cells.distinct, rows, request)
+
+
+def _spread(cells: Cells, texts: list[str], rows: Ints, request: Request) -> Stamps:
+    """Read a text for each distinct cell, and return the times of every row."""
+    codes = cells.codes()
+    found = _parse_distinct(texts, rows[np.unique(codes, return_index=True)[1]], request)
+    dates, clocks, offsets = (
+        None if part is None else part[codes] for part in (found.dates, found.clocks, found.offsets)
+    )
+    return Stamps(dates, clocks, offsets, found.order)
+
+
+def _parse_distinct(cells: Sequence[str], rows: Ints, request: Request) -> Stamps:
     parts = []
     for row, cell in zip(rows, cells, strict=True):
         match = _STAMP.fullmatch(cell)
@@ -134,7 +167,7 @@ def _offset(text: str) -> int:
     return -size if match[1] == "-" else size
 
 
-def _dates(texts: Sequence[str], rows: Sequence[int], request: Request) -> tuple[Ints, str]:
+def _dates(texts: Sequence[str], rows: Ints, request: Request) -> tuple[Ints, str]:
     orders = [request.date_order] if request.date_order else ["day-first", "month-first"]
     distinct = list(dict.fromkeys(texts))
     readings = {order: {text: _date(text, order) for text in distinct} for order in orders}

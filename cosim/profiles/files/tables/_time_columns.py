@@ -1,20 +1,19 @@
-"""Which columns tell the time, and what time they tell."""
+"""Which columns tell the time, what time they tell, and whether it starts or ends an interval."""
 
 import math
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import replace
 
 import numpy as np
 
 from cosim.core._arrays import Bools, Floats, Ints
-from cosim.profiles._resample import DAY, HOUR, MINUTE, SECOND
-from cosim.profiles.files._layout import Column, Layout
+from cosim.profiles._resample import DAY, HOUR, MINUTE, SECOND, distinct_times, typical_step
+from cosim.profiles.files._quantities import has_word, words_of
+from cosim.profiles.files._recording import Times
 from cosim.profiles.files._request import Request, listed, quoted
-from cosim.profiles.files._stamps import Stamps, parse_stamps
-
-Parse: TypeAlias = Callable[[Column], Floats]
+from cosim.profiles.files.tables._cells import Cells
+from cosim.profiles.files.tables._columns import Column, Columns
+from cosim.profiles.files.tables._stamps import Stamps, parse_stamps
 
 _TIME_NAME = re.compile(
     r"(?:t|(?:.*[\W_])?(?:ts|time|timestamp|date|datetime|epoch|unix|unixtime|utc|zeit|datum))"
@@ -24,11 +23,18 @@ _INDEX_NAME = re.compile(
     r"|unnamed: \d+|(?:row|index|idx|id|i|n|no|nr|slot|step|sample|interval)\W*"
 )
 _UNITS = {
-    HOUR: r"h|hrs?|hours?|he|hour[ _]?(?:ending|beginning)",
+    HOUR: r"h|he|stunde|heure|hora|(?:hrs?|hours?)(?:[ _-]?(?:end|ending|beginning|start))?",
     MINUTE: r"mins?|minutes?",
     SECOND: r"s|secs?|seconds?",
     SECOND // 1000: r"ms|milliseconds",
 }
+_HHMM = r"hhmm|hrmn|hr_?min|hour_?minute|utc|gmt|l?st|[ecmph]st|akst"
+_PERIOD = r"(?:(?:settlement|trading)[ _]?)?(?:period|interval)|half[ _-]?hour|hh|sp"
+_ENDS = "end|ending|ended|endtime|he|to|until|bis|ende|fin|fim|tot|settlementdate"
+_STARTS = "start|starting|begin|beginning|from|von"
+_TITLE_ENDS = "(?:hour|interval|period) ending|end of (?:the )?(?:hour|interval|period)"
+_UTC = r"(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?([-+])(\d\d?)(?::?(\d\d))?)?"
+_TITLE_UTC = rf"(?:time ?zone\W*|(?:times|timestamps|time stamps) (?:are )?(?:in )?){_UTC}"
 _EPOCH_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 _EPOCH_SECONDS = (6e8, 4.2e9)
 """1989 to 2103."""
@@ -41,25 +47,17 @@ _COUNTER_ROWS = 10
 """An oddly named column that counts 1, 2, 3 for fewer rows than this may well be data."""
 
 
-@dataclass(frozen=True, eq=False)
-class Times:
-    """Each row's wall-clock time in microseconds: from 1970 if dated, else from a midnight."""
-
-    wall: Ints
-    offsets: Ints | None
-    dated: bool
-    columns: list[Column]
-    description: str
-
-
-def find_times(layout: Layout, parse: Parse, request: Request) -> tuple[Times | None, list[Column]]:
-    """Return the rows' times if the file has any, and the columns that hold no values."""
-    stamped = [column for column in layout.columns if column.holds == "times"]
-    numeric = [column for column in layout.columns if column.holds == "numbers"]
-    finder = _Finder(layout.rows, numeric, parse, request)
+def find_times(
+    table: Columns, candidates: list[Column], request: Request
+) -> tuple[Times | None, list[Column]]:
+    """Return the rows' times if the candidates give any, and the columns that hold no values."""
+    stamped = [column for column in candidates if column.holds == "times"]
+    finder = _Finder(table, [column for column in candidates if column.holds == "numbers"], request)
     finder.take_counter(min((column.position for column in stamped), default=math.inf))
-    for column in stamped:
-        finder.add(column, parse_stamps(column.cells, layout.rows, request))
+    # Where a file gives both ends of each interval, the start is the one to take.
+    for column in sorted(stamped, key=_marks_end):
+        if finder.dates is None or not finder.has_clock():
+            finder.take_stamps(column)
     if finder.dates is None:
         finder.take_numeric_date()
     finder.take_numeric_clock()
@@ -68,29 +66,43 @@ def find_times(layout: Layout, parse: Parse, request: Request) -> tuple[Times | 
     return finder.times(), stamped + finder.taken
 
 
+def ends_intervals(clocks: Ints) -> bool:
+    """Whether times run from one step past midnight up to 24:00, as hours 1 to 24 do."""
+    distinct = distinct_times(clocks)
+    whole_days = len(distinct) > 2 and distinct[-1] % DAY == 0
+    return bool(whole_days and distinct[0] == typical_step(distinct))
+
+
+def _marks_end(column: Column) -> bool:
+    words = words_of(column.heading)
+    return has_word(_ENDS, words) and not has_word(_STARTS, words)
+
+
 class _Finder:
     """Puts the time together from a date and a time of day, wherever each is."""
 
-    def __init__(
-        self, rows: list[int], numeric: list[Column], parse: Parse, request: Request
-    ) -> None:
+    def __init__(self, table: Columns, numeric: list[Column], request: Request) -> None:
         self.dates: Ints | None = None
         self.clocks: Ints | None = None
         self.taken: list[Column] = []
         self._offsets: Ints | None = None
+        self._yearless = False
         self._used: list[Column] = []
         self._words: list[str] = []
-        self._rows = rows
+        self._table = table
+        self._rows = table.rows
         self._free = list(numeric)
-        self._parse = parse
         self._request = request
+
+    def has_clock(self) -> bool:
+        # A spreadsheet's dates come with a time of midnight, which a time column then replaces.
+        return self.clocks is not None and bool(self.clocks.any())
 
     def add(self, column: Column, stamps: Stamps, words: str = "") -> None:
         """Take the parts that are still wanted. A second date or time is an interval's end."""
         if stamps.dates is not None and self.dates is not None:
             return
-        # A spreadsheet's dates come with a time of midnight, which a time column then replaces.
-        takes_clock = stamps.clocks is not None and (self.clocks is None or not self.clocks.any())
+        takes_clock = stamps.clocks is not None and not self.has_clock()
         if takes_clock:
             self.clocks, self._offsets = stamps.clocks, stamps.offsets
         if stamps.dates is not None:
@@ -105,10 +117,41 @@ class _Finder:
             return None
         labels = listed([column.label for column in dict.fromkeys(self._used)])
         how = "".join(f", {words}" for words in self._words)
-        wall = np.sum(parts, axis=0)
         return Times(
-            wall, self._offsets, self.dates is not None, self._used, f"column {labels}{how}"
+            wall=np.sum(parts, axis=0),
+            offsets=self._offsets,
+            dated=self.dates is not None,
+            description=f"column {labels}{how}",
+            stamps="end" if self._ends() else "start",
+            headed_offset=self._headed_offset(),
+            typical=self._yearless,
         )
+
+    def _ends(self) -> bool:
+        if any(has_word(_STARTS, words_of(column.heading)) for column in self._used):
+            return False
+        return (
+            any(map(_marks_end, self._used))
+            or has_word(_TITLE_ENDS, words_of(self._table.title))
+            or (self.clocks is not None and ends_intervals(self.clocks))
+        )
+
+    def _headed_offset(self) -> int | None:
+        heading = " ".join(column.heading for column in self._used)
+        spaced = re.sub(r"(?<=[a-z])(?=UTC|Utc|GMT)", " ", heading).lower()
+        match = re.search(_UTC, spaced) or re.search(_TITLE_UTC, self._table.title.lower())
+        if not match:
+            return None
+        size = int(match[2] or 0) * HOUR + int(match[3] or 0) * MINUTE
+        return -size if match[1] == "-" else size
+
+    def take_stamps(self, column: Column) -> None:
+        request = self._request
+        spelt = re.search(r"(?i)(dd\Wmm|mm\Wdd)\Wyy", column.heading)
+        if spelt and not request.date_order:
+            day_first = spelt[1].lower().startswith("d")
+            request = replace(request, date_order="day-first" if day_first else "month-first")
+        self.add(column, parse_stamps(column.cells, self._rows, request))
 
     def take_counter(self, first_time: float) -> None:
         if len(self._free) < 2 or len(self._rows) < 2:
@@ -119,7 +162,7 @@ class _Finder:
             return
         if _unit(column) or not start.isdecimal() or len(start) > 7:
             return
-        if column.cells != tuple(map(str, range(int(start), int(start) + len(self._rows)))):
+        if any(cell != str(count) for count, cell in enumerate(column.cells, int(start))):
             return
         named = _INDEX_NAME.fullmatch(name) or _TIME_NAME.fullmatch(name)
         if (named and int(start) <= 1) or (
@@ -129,42 +172,89 @@ class _Finder:
             self._request.note(f"column {column.label} only counts the rows.")
 
     def take_numeric_date(self) -> None:
-        year, month, day = map(self._named, ("year|yr", "month|mo", "day|dy"))
+        names = ("year|yr", "month|mo", "day|dy", "doy|jday|day[ _]of[ _]year|julian[ _]day")
+        year, month, day, of_year = map(self._named, names)
         if month and day:
             dates = [f"{m:0>2}-{d:0>2}" for m, d in zip(month.cells, day.cells, strict=True)]
-            # Typical-year files have no year, so any will do that has the days they have.
-            years = year.cells if year else ["2000" if "02-29" in dates else "2001"] * len(dates)
-            cells = list(map("-".join, zip(years, dates, strict=True)))
-            parts = [part for part in (year, month, day) if part]
-            self._used += parts
-            self.add(day, parse_stamps(cells, self._rows, self._request))
-            self._take(*parts)
-            return
-        for column in self._free:
-            named = bool(_TIME_NAME.fullmatch(column.name.lower()))
-            if (named or column is self._free[0]) and self._take_instants(column, named):
-                self._take(column)
-                return
+            self._take_dates(year, [month, day], dates, "02-29" in dates)
+        elif of_year:
+            days = self._parse(of_year) - 1
+            self._require(of_year, (days >= 0) & (days < 366))
+            self._take_dates(year, [of_year], ["01-01"] * len(days), days.max() >= 365, days)
+        else:
+            for column in self._free:
+                named = bool(_TIME_NAME.fullmatch(column.name.lower()))
+                if (named or column is self._free[0]) and self._take_instants(column, named):
+                    self._take(column)
+                    return
+
+    def _take_dates(
+        self,
+        year: Column | None,
+        parts: list[Column],
+        dates: list[str],
+        leap: bool,
+        days_after: Floats | None = None,
+    ) -> None:
+        # Typical-year files have no year, so any will do that has the days they have.
+        years = year.cells if year else ["2000" if leap else "2001"] * len(dates)
+        cells = Cells.of(list(map("-".join, zip(years, dates, strict=True))))
+        stamps = parse_stamps(cells, self._rows, self._request)
+        if days_after is not None and stamps.dates is not None:
+            stamps = replace(stamps, dates=stamps.dates + _ticks(days_after, DAY / SECOND) * SECOND)
+        self._yearless = not year
+        parts = [year, *parts] if year else parts
+        self._used += parts
+        self.add(parts[-1], stamps)
+        self._take(*parts)
 
     def take_numeric_clock(self) -> None:
-        """Take the leading columns headed hour, minute or second."""
+        """Take the leading columns headed hour, minute or second, or else a clock in one number."""
+        wanted = self.dates is not None and not self.has_clock()
         columns: dict[int, Column] = {}
         for column in self._free[:-1]:
             unit = _unit(column)
+            if wanted and not unit and not columns:
+                continue
             if not unit or unit >= min(columns, default=DAY):
                 break
             columns[unit] = column
-        if not columns:
-            return
-        if self.clocks is not None and self.clocks.any():
+        if self.has_clock():
             # They repeat the time, unless a short name such as "min" heads values.
             self._take(*(column for column in columns.values() if len(column.name) > 3))
+        elif wanted and len(columns) < 2 and self._take_packed_clock():
             return
-        clocks = sum(self._elapsed(column, unit) for unit, column in columns.items())
-        *larger, last = columns.values()
-        self._used += larger
-        self.add(last, Stamps(None, np.asarray(clocks), None))
-        self._take(*columns.values())
+        elif columns:
+            clocks = sum(self._elapsed(column, unit) for unit, column in columns.items())
+            *larger, last = columns.values()
+            self._used += larger
+            self.add(last, Stamps(None, np.asarray(clocks), None))
+            self._take(*columns.values())
+
+    def _take_packed_clock(self) -> bool:
+        """Take 1345 for 13:45, or the number of a period in the day."""
+        column = self._named(f"{_HHMM}|time|hour|{_PERIOD}")
+        if not column or len(self._free) < 2 or not all(map(str.isdecimal, column.cells.distinct)):
+            return False
+        name, numbers = column.name.lower(), self._parse(column).astype(np.int64)
+        if re.fullmatch(_PERIOD, name):
+            # A day of 25 hours has a few periods more.
+            daily = [
+                count for count in (24, 48, 96, 144, 288) if 0 <= numbers.max() - count + 1 <= 5
+            ]
+            if not daily or numbers.min() > 1:
+                return False
+            clocks, words = (numbers - numbers.min()) * (DAY // daily[0]), "periods of the day"
+        elif re.fullmatch(_HHMM, name) or 100 <= numbers.max() <= 2400:
+            if name == "hour" and (numbers % 100 >= 60).any():
+                return False
+            self._require(column, (numbers <= 2400) & (numbers % 100 < 60))
+            clocks, words = numbers // 100 * HOUR + numbers % 100 * MINUTE, "as HHMM"
+        else:
+            return False
+        self.add(column, Stamps(None, clocks, None), words)
+        self._take(column)
+        return True
 
     def refuse_unknown_time(self) -> None:
         """Keep a time in an unknown unit from being run as if it were a load."""
@@ -189,9 +279,9 @@ class _Finder:
 
     def _take_instants(self, column: Column, named: bool) -> bool:
         """Take 20240131 or 202401311345, epoch time, or a spreadsheet's serial days."""
-        compact = [_COMPACT.fullmatch(cell) for cell in column.cells[:: len(self._rows) // 50 + 1]]
+        compact = [_COMPACT.fullmatch(cell) for cell in column.cells.sample()]
         if all(match and "01" <= match[1][4:6] <= "12" for match in compact):
-            cells = [f"{cell[:8]} {cell[8:]:0<4}" for cell in column.cells]
+            cells = Cells.of([f"{cell[:8]} {cell[8:]:0<4}" for cell in column.cells])
             self.add(column, parse_stamps(cells, self._rows, self._request))
             return True
         # This also keeps a plain column that the user left out from being parsed, and refused.
@@ -221,6 +311,9 @@ class _Finder:
             self.add(column, stamps, "spreadsheet serial days")
             return True
         return False
+
+    def _parse(self, column: Column) -> Floats:
+        return self._table.numbers(column, self._request)
 
     def _elapsed(self, column: Column, unit: int) -> Ints:
         values = self._parse(column)
@@ -254,7 +347,7 @@ def _within(values: Floats, limits: tuple[float, float]) -> Bools:
 
 def _unit(column: Column) -> int:
     """Return the microseconds in a unit of a column headed "hour" or "time (s)", else 0."""
-    name = f"{column.name} {column.units}".lower().strip()
+    name = column.heading.lower()
     for unit, words in _UNITS.items():
         timed = re.fullmatch(rf"(?:t|time|elapsed|elapsed time)[\W_]+(?:in )?(?:{words})\W*", name)
         if timed or (len(column.name) > 1 and re.fullmatch(words, column.name.lower())):

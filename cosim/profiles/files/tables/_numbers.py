@@ -1,14 +1,17 @@
 """Numbers as meters and spreadsheets write them: decimal commas, thousands marks, units."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Literal, TypeAlias
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from cosim.core._arrays import Floats
+from cosim.core._arrays import Floats, Ints
 from cosim.profiles.files._request import Request, quoted
+from cosim.profiles.files.tables._cells import Cells
 
 Decimal: TypeAlias = Literal["point", "comma"]
 
@@ -48,30 +51,33 @@ def is_number(cell: str) -> bool:
     return any(spelling.fullmatch(cell) for spelling in _SPELLINGS.values())
 
 
-def written_unit(cells: Sequence[str]) -> str:
+def written_unit(cells: Iterable[str]) -> str:
     """Return the unit that follows the first number, as in "1.2 kW", or ""."""
     matches = (spelling.fullmatch(cell) for cell in cells for spelling in _SPELLINGS.values())
     return next((match["unit"] or "" for match in matches if match), "")
 
 
-def find_decimal(
-    columns: Sequence[Sequence[str]], rows: Sequence[int], delimiter: str, request: Request
-) -> Decimal:
+def find_decimal(columns: Sequence[Cells], rows: Ints, delimiter: str, request: Request) -> Decimal:
     """Return the decimal mark, by the first number that can be read in only one way."""
     if request.decimal:
         return request.decimal
     doubtful: dict[str, tuple[str, int]] = {}
     some_bare = False
     for cells in columns:
-        for row, cell in zip(rows, cells, strict=True):
+        if cells.numeric:
+            continue
+        if not cells.contain(b".,"):
+            some_bare = some_bare or any(map(str.isdigit, cells))
+            continue
+        for cell in cells.distinct:
             if "." not in cell and "," not in cell:
                 some_bare = some_bare or cell.isdigit()
                 continue
             fits = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell)]
             if len(fits) == 1:
                 return fits[0]
-            if fits:
-                doubtful.setdefault("," if "," in cell else ".", (cell, row))
+            if fits and (mark := "," if "," in cell else ".") not in doubtful:
+                doubtful[mark] = cell, rows[cells.first(cell)]
     # 1.234 is in doubt only with a sign of a decimal-comma locale: semicolons, or 987 beside it.
     if delimiter == "," or (delimiter != ";" and not some_bare):
         doubtful.pop(".", None)
@@ -87,23 +93,21 @@ def find_decimal(
 
 
 def parse_numbers(
-    cells: Sequence[str], rows: Sequence[int], label: str, decimal: Decimal, request: Request
+    cells: Cells, rows: Ints, label: str, decimal: Decimal, request: Request
 ) -> Floats:
-    """Return a column's numbers, with NaN where one is missing."""
-    if decimal == "point" and "_" not in "".join(cells):
-        with suppress(ValueError):
-            values = np.array(cells, dtype=np.float64)
-            if (np.abs(values) < _LARGEST).all():
-                return values
-    unit = written_unit(cells).lower()
-    known: dict[str, float] = {}
-    for cell in dict.fromkeys(cells):
+    """Return a new array of a column's numbers, with NaN where one is missing."""
+    values = _plain_numbers(cells, decimal)
+    if values is not None and not (np.abs(values) >= _LARGEST).any():
+        return values
+    unit = written_unit(cells.distinct).lower()
+    known = []
+    for cell in cells.distinct:
         match = _SPELLINGS[decimal].fullmatch(cell)
         number = float(match["number"].translate(_PLAIN[decimal])) if match else np.nan
         if is_missing(cell) or (
             match and abs(number) < _LARGEST and (match["unit"] or "").lower() == unit
         ):
-            known[cell] = number
+            known.append(number)
             continue
         if match:
             problem = "is out of range or in another unit than the first value. Correct it"
@@ -117,6 +121,24 @@ def parse_numbers(
         raise request.error(
             f"{quoted(cell)} in column {label} {problem}, "
             f"or leave the column out with {request.option('columns')}.",
-            rows[cells.index(cell)],
+            rows[cells.first(cell)],
         )
-    return np.array([known[cell] for cell in cells])
+    numbers: Floats = np.array(known)[cells.codes()]
+    return numbers
+
+
+def _plain_numbers(cells: Cells, decimal: Decimal) -> Floats | None:
+    """Convert at once a column without thousands marks or units. Return None for any other."""
+    array = cells.array
+    if cells.numeric:
+        return np.array(array.cast(pa.float64(), safe=False).to_numpy())
+    if decimal == "comma":
+        if cells.contain(b"."):
+            return None
+        array = pc.replace_substring(array, ",", ".")
+    with suppress(pa.ArrowInvalid):
+        return np.array(array.cast(pa.float64()).to_numpy())
+    missing = pc.is_in(pc.ascii_lower(array), pa.array(sorted(_MISSING)))
+    with suppress(pa.ArrowInvalid):
+        return np.array(pc.if_else(missing, None, array).cast(pa.float64()).to_numpy())
+    return None

@@ -1,0 +1,160 @@
+"""A meter's running total: knowing one, and turning it into the energy of each interval."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim.core._arrays import Bools, Floats, Ints
+from cosim.profiles._resample import DAY
+from cosim.profiles.files._quantities import UNKNOWN, Measure
+from cosim.profiles.files._recording import Channel, blank_no_readings
+from cosim.profiles.files._request import Request, listed
+
+_FIRST_LOOK = 5000
+_FEWEST_STEPS = 24
+"""Energy in intervals does not climb for this many rows by chance."""
+_HIGH = 50
+"""Nor does it stand this many times higher than its steps while it only climbs."""
+_PLAUSIBLE = 3
+"""How many times the largest ordinary step a step across a reset may be."""
+
+
+class Totals:
+    """Tells which series are running totals, by `--load-energy` or else by their values."""
+
+    def __init__(self, ticks: Ints | None, request: Request) -> None:
+        self._ticks, self._request = ticks, request
+        self._verdicts: dict[Channel, bool | None] = {}
+        self._flat: set[Channel] = set()
+
+    def is_total(self, channel: Channel) -> bool:
+        if channel not in self._verdicts:
+            self._verdicts[channel] = self._judge(channel)
+        return bool(self._verdicts[channel])
+
+    def among(self, channels: Sequence[Channel]) -> set[Channel]:
+        totals = set(filter(self.is_total, channels))
+        # Beside meters that count up, one that stands still or climbs evenly is a total too.
+        units = {channel.measure.unit for channel in totals}
+        unsure = [channel for channel in channels if self._verdicts[channel] is None]
+        totals |= {
+            c for c in [*unsure, *self._flat.intersection(channels)] if c.measure.unit in units
+        }
+        if labels := listed([channel.label for channel in unsure if channel not in totals]):
+            self._request.warn(
+                f"column {labels} keeps climbing, but is read as energy in each row's interval. "
+                f"If it is a running total, set {self._request.option('energy')} total."
+            )
+        return totals
+
+    def _judge(self, channel: Channel) -> bool | None:
+        request, measure = self._request, channel.measure
+        if measure.unit and not measure.is_energy:
+            return False
+        if request.energy:
+            return request.energy == "total"
+        count = len(channel.rows)
+        if self._ticks is None:
+            ticks = np.arange(count) * (request.step or request.slot)
+        else:
+            ticks = self._ticks if channel.at is None else self._ticks[channel.at]
+        # Most series show in their first rows that they fall too often, which spares the rest.
+        falls = np.count_nonzero(np.diff(_in_order(channel, ticks[:_FIRST_LOOK])) < 0)
+        if count > _FIRST_LOOK and falls > _FIRST_LOOK / 6 and "running" not in measure.traits:
+            return False
+        readings = _in_order(channel, ticks)
+        if len(readings) < 2:
+            return False
+        if readings.min() == readings.max():
+            self._flat.add(channel)
+        return _is_running_total(readings, int(np.ptp(ticks)), measure)
+
+
+def _in_order(channel: Channel, ticks: Ints) -> Floats:
+    """Return the first rows' readings in the order of these, their times, without blanks."""
+    readings = channel.read(len(ticks))
+    blank_no_readings(readings)
+    readings = readings[np.argsort(ticks, kind="stable")]
+    return readings[~np.isnan(readings)]
+
+
+def _is_running_total(readings: Floats, span: int, measure: Measure) -> bool | None:
+    """Judge finite readings in order of time. Return None if they climb but could be either."""
+    steps = np.diff(readings)
+    rises, falls = steps[steps > 0], steps < 0
+    headed = "running" in measure.traits
+    if not len(rises):
+        return headed and len(steps) > 0 and not falls.any()
+    if not headed and falls.sum() > len(steps) / 6 + 1:
+        return False
+    high = np.median(readings) > _HIGH * np.median(rises) + rises.sum() / 2
+    resets = falls & (readings[1:] < readings[:-1] / 2)
+    if headed and high and np.abs(steps[~resets]).max() < np.median(readings) / _HIGH:
+        # A net register runs backwards at times.
+        return True
+    if falls.sum() > min(span // DAY + 2, max(len(steps) / 6, 1)) or len(rises) < 2 * falls.sum():
+        return False
+    if headed:
+        return True
+    # A straight ramp is what a made-up series looks like, and a meter seldom does.
+    uneven = not np.allclose(rises, rises[0])
+    long = len(steps) >= _FEWEST_STEPS
+    if not measure.is_energy:
+        spoken = "energy" in measure.traits or measure.quantity == UNKNOWN
+        climbs = not falls.any() and len(rises) > len(steps) / 4
+        return bool(
+            spoken and climbs and long and readings[-1] > 1.5 and (high or (uneven and span > DAY))
+        )
+    if high and len(rises) >= 2 and (long or len(rises) > len(steps) / 2):
+        return bool(long or (falls == resets).all())
+    if (falls != resets).any() or len(rises) < 4 * max(falls.sum(), 1):
+        return False
+    return True if long and (uneven or (span > DAY and not falls.any())) else None
+
+
+def differences(readings: Floats, times: Ints, step: int, longest: int) -> tuple[Floats, int]:
+    """Return the energy in one `step` from each time on, and the number of resets.
+
+    The energy between two readings is spread evenly, unless they are over `longest` apart.
+    """
+    known = np.flatnonzero(~np.isnan(readings))
+    known = known[~_dropouts(readings[known])]
+    energy = np.full(len(readings), np.nan)
+    if len(known) < 2:
+        return energy, 0
+    spans = np.diff(times[known])
+    rises, resets = _across_resets(readings[known], spans / step)
+    rates = np.where(spans > longest, np.nan, rises * (step / spans))
+    energy[known[0] : known[-1]] = np.repeat(rates, np.diff(known))
+    return energy, resets
+
+
+def _dropouts(readings: Floats) -> Bools:
+    """Find where a logger wrote 0 or the like for a while, and then went on from where it was."""
+    dropped = np.zeros(len(readings), dtype=np.bool_)
+    changes = np.flatnonzero(np.diff(readings)) + 1
+    before, during, after = (readings[at] for at in (changes[:-1] - 1, changes[:-1], changes[1:]))
+    for at in np.flatnonzero((during < before / 2) & (after >= before)):
+        dropped[changes[at] : changes[at + 1]] = True
+    return dropped
+
+
+def _across_resets(readings: Floats, lengths: Floats) -> tuple[Floats, int]:
+    rises = np.diff(readings)
+    most = _PLAUSIBLE * np.maximum(lengths, 1) * max((rises / lengths).max(), 0)
+    resets = (rises < 0) & ((readings[1:] < readings[:-1] / 2) | (-rises > _PLAUSIBLE * most))
+    ordinary = np.flatnonzero(~resets)
+    for at in np.flatnonzero(resets):
+        before, after = readings[at : at + 2]
+        size = max(before, 1)
+        limits = [10 ** np.ceil(np.log10(size + 1e-9)), 2.0**16, 2.0**32, 2**16 / 1e3, 2**32 / 1e3]
+        # A register that wraps has many steps in its range, unlike one that is cleared each day.
+        wrapped = [limit - before + after for limit in limits if limit > max(before, 10 * most[at])]
+        if wrapped and min(wrapped) <= most[at]:
+            rises[at] = min(wrapped)
+        elif 0 < after <= most[at] or not len(ordinary):
+            rises[at] = max(after, 0)
+        else:
+            # The meter was changed or cleared, and what it counted in this interval is lost.
+            rises[at] = lengths[at] * np.interp(at, ordinary, (rises / lengths)[ordinary])
+    return rises, int(resets.sum())

@@ -1,0 +1,1 @@
+"""The ways in which files arrange their series. Each gives a `Recording`."""

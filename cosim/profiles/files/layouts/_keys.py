@@ -1,0 +1,171 @@
+"""Finding the columns that say whose row each is, where several series share one table."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from cosim.core._arrays import Ints
+from cosim.profiles._resample import DAY, distinct_times, typical_step
+from cosim.profiles.files._quantities import IDENTIFIER, UNKNOWN, has_word, measure_of, words_of
+from cosim.profiles.files.tables._columns import Column
+
+_METERS = (
+    "meter|site|customer|account|household|home|house|building|premise|device|inverter|plant"
+    "|feeder|station|bus|load|serial|lc lid|lclid"
+)
+_REGISTERS = "register|channel|obis|category|direction|type|suffix|flow"
+_TAGS = "tag|tagname|point|sensor|name|entity|variable|parameter|measurement|metric|signal|series"
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The rows of one meter, tag or register."""
+
+    keys: tuple[Column, ...]
+    values: tuple[str, ...]
+    at: Ints
+
+    @property
+    def meter(self) -> str:
+        return next(iter(self._where(meters=True) or self.values), "")
+
+    @property
+    def telling(self) -> str:
+        """The values that may say what is measured. A meter's name says nothing of that."""
+        return " ".join(self._where(meters=False))
+
+    @property
+    def register(self) -> str:
+        """The values that tell a meter's series apart, but not by anything that we know."""
+        metered = bool(self._where(meters=True))
+        return " ".join(
+            value
+            for key, value in zip(self.keys, self.values, strict=True)
+            if not _names_meters(key) and (metered or has_word(_REGISTERS, words_of(key.name)))
+            if (found := measure_of(value)).quantity == UNKNOWN and not found.flow
+        )
+
+    def _where(self, meters: bool) -> list[str]:
+        pairs = zip(self.keys, self.values, strict=True)
+        return [value for key, value in pairs if _names_meters(key) == meters]
+
+
+def is_headed_as_key(column: Column) -> bool:
+    """Whether its heading says that it holds names, even if they look like numbers or dates."""
+    words = words_of(column.name)
+    if has_word("date|time|day|hour|interval|period", words) and column.holds != "text":
+        return False
+    pattern = f"{_METERS}|{_REGISTERS}|{_TAGS}"
+    if measure_of(column.name).quantity == IDENTIFIER:
+        return True
+    if column.holds == "text":
+        return has_word(pattern, words)
+    named = re.fullmatch(rf"(?:{pattern})(?: code| name)?", words) and words != "load"
+    whole = not any(re.fullmatch(r"-?\d*[.,]\d+", cell) for cell in column.cells.sample())
+    return bool(named and whole)
+
+
+def find_keys(columns: Sequence[Column], times: Ints) -> list[Column]:
+    """Return the columns by which rows belong to different series: none in most files."""
+    count = len(times)
+    repeats = count - len(pd.unique(times))
+    # Beside dates alone, a number or "10h15" that tells rows apart is likelier a time of day.
+    loose = repeats >= count / 4 and bool((times % DAY).any())
+    numeric = [column for column in columns if column.holds == "numbers"]
+    candidates = [
+        column for column in columns if column.holds != "nothing" and is_headed_as_key(column)
+    ]
+    candidates += [
+        column
+        for column in columns
+        if column not in candidates
+        and column.holds == "text"
+        and (loose or not column.cells[0][:1].isdecimal())
+    ]
+    if loose:
+        candidates += [c for c in numeric[:-1][:1] if all(map(str.isdecimal, c.cells.sample()))]
+    candidates = [
+        column
+        for column in dict.fromkeys(candidates)
+        if 1 < len(column.cells.distinct) <= (count / 2 if repeats < count / 2 else count)
+        and numeric != [column]
+    ]
+    keys = _separating(candidates, times, repeats)
+    return keys or [column for column in candidates if _takes_turns(column, times)][:1]
+
+
+def group_rows(keys: Sequence[Column], count: int) -> list[Group]:
+    """Return the rows of each series, in the order in which the series first come."""
+    codes = _combined([key.cells.codes() for key in keys] or [np.zeros(count, dtype=np.int64)])
+    return [Group(tuple(keys), tuple(key.cells[at[0]] for key in keys), at) for at in _split(codes)]
+
+
+def one_axis(walls: Sequence[Ints]) -> tuple[Ints, list[Ints]]:
+    """Return where each time first comes among all the series' times, and each series' share.
+
+    A time that a series has twice, as when the clocks go back, counts as two times.
+    """
+    turns = [pd.Series(wall).groupby(wall).cumcount().to_numpy() for wall in walls]
+    codes = _combined([np.concatenate(walls), np.concatenate(turns)])
+    first = np.unique(codes, return_index=True)[1]
+    return first, np.split(codes, np.cumsum([len(wall) for wall in walls])[:-1])
+
+
+def _names_meters(key: Column) -> bool:
+    words = words_of(key.name)
+    named = has_word(_METERS, words) or measure_of(key.name).quantity == IDENTIFIER
+    return named and not has_word(f"{_REGISTERS}|tag|point|sensor|entity|signal", words)
+
+
+def _combined(parts: Sequence[Ints]) -> Ints:
+    """Number the distinct rows of these columns, in the order in which they first come."""
+    codes = np.zeros(len(parts[0]), dtype=np.int64)
+    for part in parts:
+        own = pd.factorize(part)[0]
+        codes = pd.factorize(codes * (own.max() + 1) + own)[0]
+    return codes
+
+
+def _split(codes: Ints) -> list[Ints]:
+    return np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+
+
+def _separating(candidates: list[Column], times: Ints, repeats: int) -> list[Column]:
+    """Return the fewest columns that tell apart the rows with one time."""
+    keys: list[Column] = []
+    codes, left = times, repeats
+    while left and (untried := [column for column in candidates if column not in keys]):
+        # Two days in a year have a flag for the hour that comes twice, which is not a meter.
+        untried = [c for c in untried if is_headed_as_key(c) or left >= len(times) / 4]
+        trials = [(column, _combined([codes, column.cells.codes()])) for column in untried]
+        best = max(trials, key=lambda trial: trial[1].max(), default=None)
+        if best is None or (fewer := len(times) - int(best[1].max()) - 1) == left:
+            break
+        keys.append(best[0])
+        codes, left = best[1], fewer
+    return sorted(keys, key=lambda column: column.position)
+
+
+def _takes_turns(column: Column, times: Ints) -> bool:
+    """Whether each value has times of its own over the same span, as a historian's tags have."""
+    series = [distinct_times(times[at]) for at in _split(column.cells.codes())]
+    series = sorted((own for own in series if len(own) > 1), key=lambda own: int(own[0]))
+    if not any(later[0] < earlier[-1] for earlier, later in pairwise(series)):
+        return False
+    if column.holds == "text":
+        quantities = {measure_of(value).quantity for value in column.cells.distinct} - {UNKNOWN}
+        named = has_word(f"{_METERS}|{_TAGS}|register|channel", words_of(column.name))
+        if len(quantities) > 1 or (
+            named and not has_word("type|day|tariff", words_of(column.name))
+        ):
+            return True
+    step = typical_step(distinct_times(times))
+    return all(
+        typical_step(own) > 1.5 * step
+        and np.isclose(np.diff(own), typical_step(own), rtol=0.1).mean() > 0.8
+        for own in series
+    )

@@ -1,0 +1,210 @@
+"""A table with a row for each time: its series side by side, stacked in one column, or both."""
+
+import re
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from cosim.core._arrays import Floats, Ints
+from cosim.profiles._resample import DAY, distinct_times
+from cosim.profiles.files._quantities import (
+    IDENTIFIER,
+    POWER,
+    UNKNOWN,
+    Measure,
+    family,
+    measure_of,
+    measures_of,
+)
+from cosim.profiles.files._recording import Channel, Other, Recording, Times
+from cosim.profiles.files._request import Request, counted, listed, quoted
+from cosim.profiles.files.layouts._keys import (
+    Group,
+    find_keys,
+    group_rows,
+    is_headed_as_key,
+    one_axis,
+)
+from cosim.profiles.files.layouts._units import Units
+from cosim.profiles.files.tables._columns import Column, Columns
+from cosim.profiles.files.tables._time_columns import find_times
+
+_DATA_LIKE = re.compile(r"[-+.,(<>~\s]*\d|.*\d:\d\d")
+_YEAR_OR_DATE = re.compile(r"(?:19[5-9]|20[0-4])\d(?:[01]\d[0-3]\d)?")
+
+
+def read_time_rows(table: Columns, request: Request) -> Recording:
+    candidates = [column for column in table.all if not is_headed_as_key(column)]
+    times, timing = find_times(table, candidates, request)
+    rest = [column for column in table.all if column not in timing]
+    keys = find_keys(rest, times.wall) if times else []
+    numeric = [column for column in rest if column.holds == "numbers" and column not in keys]
+    _refuse_unread_text([column for column in rest if column not in keys], times, table, request)
+    _refuse_split_decimals(numeric, table, request)
+    if not times and not request.columns:
+        _refuse_unread_order(rest, request)
+    others = [
+        Other(c.name, c.position, c.label, "times" if c in timing else c.holds)
+        for c in table.all
+        if c not in numeric and c not in keys
+    ]
+    if not times or not keys:
+        return Recording(
+            _channels(table, numeric, None, None, Units(table, request), request), times, others
+        )
+
+    groups = group_rows(keys, len(table.rows))
+    note_keys(keys, groups, request)
+    instants = times.wall if times.offsets is None else times.wall - times.offsets
+    first, shares = one_axis([instants[group.at] for group in groups])
+    rows = np.concatenate([group.at for group in groups])[first]
+    offsets = None if times.offsets is None else times.offsets[rows]
+    units = Units(table, request)
+    channels = [
+        channel
+        for group, share in zip(groups, shares, strict=True)
+        for channel in _channels(table, numeric, group, share, units, request)
+    ]
+    return Recording(channels, replace(times, wall=times.wall[rows], offsets=offsets), others)
+
+
+def note_keys(keys: list[Column], groups: list[Group], request: Request) -> None:
+    labels = listed([key.label for key in keys])
+    request.note(f"column {labels} splits the rows into {counted(len(groups), 'group')}.")
+
+
+def _channels(
+    table: Columns,
+    columns: list[Column],
+    group: Group | None,
+    share: Ints | None,
+    units: Units,
+    request: Request,
+) -> list[Channel]:
+    at = group.at if group else None
+    telling = group.telling if group else ""
+    measures = measures_of(
+        [f"{telling} {column.name}".strip() for column in columns],
+        [column.units for column in columns],
+    )
+    channels = []
+    for column, found in zip(columns, measures, strict=True):
+        measure = Measure(IDENTIFIER) if _identifies(column, found, len(columns)) else found
+        measure, factor = units.complete(measure, column, at)
+        channel = Channel(
+            name=column.name,
+            label=column.label,
+            measure=measure,
+            read=partial(_read, table, column, at, factor, request),
+            rows=table.rows if at is None else table.rows[at],
+            aliases=(str(column.position),),
+        )
+        channels.append(channel if not group else of_group(channel, group, share, len(columns) > 1))
+    return channels
+
+
+def of_group(channel: Channel, group: Group, share: Ints | None, several: bool) -> Channel:
+    """Name a column's series after the meter, tag or register whose rows it is made of."""
+    name = " ".join([*group.values, *[channel.name] * several]).strip()
+    owner = "" if group.meter in group.telling else group.meter
+    return replace(
+        channel,
+        name=name,
+        label=quoted(name),
+        measure=replace(channel.measure, subject=f"{owner} {channel.measure.subject}".strip()),
+        at=share,
+        aliases=(*group.values, channel.name, *channel.aliases),
+        meter=group.meter,
+        register=group.register,
+    )
+
+
+def _read(
+    table: Columns,
+    column: Column,
+    at: Ints | None,
+    factor: Floats | float,
+    request: Request,
+    count: int,
+) -> Floats:
+    rows = np.arange(min(count, len(table.rows))) if at is None else at[:count]
+    values = table.numbers(column, request, rows)
+    values *= factor if isinstance(factor, float) else factor[:count]
+    return values
+
+
+def _identifies(column: Column, measure: Measure, among: int) -> bool:
+    """Whether the column repeats a meter's number: by its heading, or by its length."""
+    first = column.cells[0]
+    if measure.quantity != UNKNOWN or measure.unit or not first.isdecimal():
+        return False
+    plausible = is_headed_as_key(column) or (len(first) >= 6 and among > 1)
+    return plausible and bool(column.cells.equal(first).all())
+
+
+def _refuse_unread_text(
+    columns: list[Column], times: Times | None, table: Columns, request: Request
+) -> None:
+    """Refuse text with digits that may be the time, or a series like the others."""
+    timeless = not times
+    if request.columns and (request.step or not timeless):
+        return
+    clockless = not times or (
+        not (times.wall % DAY).any() and len(distinct_times(times.wall)) < len(times.wall)
+    )
+    families = {family(column.name) for column in columns if column.holds == "numbers"}
+    for column in columns:
+        if column.holds != "text" or len(column.cells.distinct) < 2:
+            continue
+        quantity = measure_of(column.name, column.units).quantity
+        alike = quantity == UNKNOWN and (not families or family(column.name) in families - {None})
+        if not (clockless or alike or quantity == POWER) or is_headed_as_key(column):
+            continue
+        if cell := next(filter(_DATA_LIKE.match, column.cells.distinct), None):
+            raise request.error(
+                f"{quoted(cell)} in column {column.label} is neither a number nor a "
+                "time such as 2024-01-31 13:45. Rewrite it, or pass over it by naming the other "
+                f"columns with {request.option('columns')}"
+                + (f" and giving {request.option('step-seconds')}." if timeless else "."),
+                table.rows[column.cells.first(cell)],
+            )
+
+
+def _refuse_unread_order(columns: list[Column], request: Request) -> None:
+    """Refuse a table without times whose rows are not simply one after another."""
+    for column in columns:
+        stacked = column.holds == "text" and is_headed_as_key(column)
+        if stacked and 1 < len(column.cells.distinct) <= len(column.cells) / 2:
+            raise request.error(
+                f"column {column.label} stacks several series, but the rows have no times. Add a "
+                "column of times, or put the series side by side."
+            )
+    if len(columns) > 3 and not columns[0].name:
+        for column, following in pairwise(columns[:3]):
+            dates = all(map(_YEAR_OR_DATE.fullmatch, column.cells.sample()))
+            if dates and all(map(str.isdecimal, following.cells.sample())):
+                raise request.error(
+                    f"it has no header, and column {column.label} looks like a year or a date. "
+                    "Add a header that names the columns of the time, and the values."
+                )
+
+
+def _refuse_split_decimals(columns: list[Column], table: Columns, request: Request) -> None:
+    """Catch 0,05 in a comma-separated file, where no header shows that it is one number."""
+    if table.delimiter != "," or request.decimal == "point":
+        return
+    if request.columns:
+        columns = [column for column in columns if str(column.position) in request.columns]
+    for whole, fraction in pairwise(columns):
+        if fraction.name or not all(map(str.isdecimal, fraction.cells)):
+            continue
+        for at, digits in enumerate(fraction.cells):
+            if request.decimal or re.match(r"0\d", digits):
+                raise request.error(
+                    f"{quoted(f'{whole.cells[at]},{digits}')} looks like a decimal comma in a "
+                    "comma-separated file. Save it with semicolons, or set "
+                    f"{request.option('decimal')} point if these are two columns.",
+                    table.rows[at],
+                )
