@@ -1,6 +1,6 @@
 """Measure cosim against OpenDSS itself, side by side, as medians. Run it on an idle machine.
 
-PARTS are any of: loops, socp, jobs, scale, year. The default is all but year.
+PARTS are any of: loops, socp, jobs, scale, profiles, year. The default is the first four.
 """
 
 import json
@@ -19,6 +19,7 @@ from typing import Any
 
 import click
 import cvxpy as cp
+from _profile_speed import profile_speed
 from _reference_loops import ReferenceLoops
 from clarabel import DefaultSettings, DefaultSolver
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
@@ -41,7 +42,9 @@ CASES = [
 
 
 @click.command(help=__doc__)
-@click.argument("parts", nargs=-1, type=click.Choice(["loops", "socp", "jobs", "scale", "year"]))
+@click.argument(
+    "parts", nargs=-1, type=click.Choice(["loops", "socp", "jobs", "scale", "profiles", "year"])
+)
 @click.option("--large-feeder", metavar="FILE", help="The IEEE 8500-node feeder's Master.dss.")
 @click.option("--repeats", default=5, help="Rounds to take the median of (5).")
 @click.option("--slots", default=2880, help="Slots in a round on ieee123 (2880).")
@@ -61,6 +64,8 @@ def main(parts: tuple[str, ...], large_feeder: str | None, repeats: int, slots: 
             jobs(repeats, Path(scratch, "study"))
         if "scale" in parts:
             scale(large_feeder, repeats, out)
+        if "profiles" in parts:
+            profile_speed(repeats, Path(scratch))
         if "year" in parts:
             seconds, megabytes = command(
                 "run", "ieee123", "--slots", 525_600, "--out", out, "--force"

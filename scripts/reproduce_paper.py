@@ -72,12 +72,13 @@ def long_enough(kind: Kind, file: str | None, slots: int, out: Path) -> dict[str
     if table is None or table.series.slots >= slots:
         return options
     series, days = table.series, table.series.slots // DAY_SLOTS
+    drivers = len(series.kvar_columns)
     if not days:
         raise cosim.InputError(f"{file} is shorter than a day, so it cannot be repeated.")
-    table.check_gaps(np.arange(len(series.names)), 0, days * DAY_SLOTS, 0)
+    table.check_gaps(np.arange(drivers), 0, days * DAY_SLOTS, 0)
     # Matching load to PV by time of day can drop up to a day of either.
-    rows = np.resize(table.rows(0, days * DAY_SLOTS), (slots + DAY_SLOTS, len(series.names)))
-    names = [name or f"series{at}" for at, name in enumerate(series.names, 1)]
+    rows = np.resize(table.rows(0, days * DAY_SLOTS)[:, :drivers], (slots + DAY_SLOTS, drivers))
+    names = [name or f"series{at}" for at, name in enumerate(series.names[:drivers], 1)]
     frame = pd.DataFrame(rows, columns=names)
     if series.clock:
         frame.index = pd.date_range(series.clock.start, periods=len(rows), freq="min", name="time")

@@ -11,6 +11,7 @@ import cosim
 from cosim.cli._compare import compare
 from cosim.cli._options import (
     FEEDER_OPTIONS,
+    PROFILE_OPTIONS,
     RUN_OPTIONS,
     GroupedCommand,
     folder_options,
@@ -92,15 +93,19 @@ def report(folder: str) -> None:
     click.echo(f"Report: {cosim.write_report(folder)}")
 
 
-@cli.command()
+@cli.command(cls=GroupedCommand)
 @click.argument("feeder")
-@scenario_options(FEEDER_OPTIONS)
+@scenario_options(FEEDER_OPTIONS | PROFILE_OPTIONS)
 def inspect(feeder: str, **options: Any) -> None:
-    """Show the nodes, devices, controls and shapes of a feeder."""
+    """Show the nodes, devices, controls and shapes of a feeder, and how profiles are read."""
+    from cosim.cli._profile_view import show_profiles
     from cosim.cli._views import show_feeder
     from cosim.running._inspection import load_circuit
 
-    show_feeder(load_circuit(cosim.load_scenario(feeder, **options)))
+    scenario = cosim.load_scenario(feeder, **options)
+    circuit = load_circuit(scenario)
+    show_feeder(circuit)
+    show_profiles(circuit, scenario)
 
 
 @cli.command()

@@ -140,6 +140,11 @@ FEEDER_OPTIONS = {
         "fixed-state",
     )
 }
+PROFILE_OPTIONS = {
+    **_SUBJECTS["Load data"],
+    **_SUBJECTS["Solar data"],
+    **{name: RUN_OPTIONS[name] for name in ("slots", "slot-minutes", "start-slot")},
+}
 
 
 class GroupedCommand(click.Command):

@@ -1,0 +1,74 @@
+"""How `inspect` shows the reading of profile files, before any run."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cosim.cli._screen import say, say_all, show_table
+from cosim.core._circuit import Circuit
+from cosim.core._scenario import Scenario
+from cosim.profiles._profiles import Profiles
+from cosim.profiles._table import Table, read_table
+from cosim.profiles.files._request import ROLES, counted
+
+_MOST_ROWS = 60
+_BLOCK_SLOTS = 1440
+_MOST_BLOCKS = 7
+
+
+def show_profiles(circuit: Circuit, scenario: Scenario) -> None:
+    """Show each file's series, then what a run would make of them. Without files, show nothing."""
+    load, pv = read_table(scenario, "load"), read_table(scenario, "pv")
+    tables = [table for table in (load, pv) if table]
+    if not tables:
+        return
+    for table in tables:
+        say(f"\nThe {ROLES[table.kind]} {table.path}", "bold")
+        rows = list(_series_rows(table))
+        columns = ["Column", "Seems to be", "Use", "Unit in the run", "Lowest", "Highest"]
+        show_table(columns, rows[:_MOST_ROWS], text_columns=4)
+        if len(rows) > _MOST_ROWS:
+            say(f"and {counted(len(rows) - _MOST_ROWS, 'more column')}.")
+        say_all("Profile", table.notes)
+    profiles = Profiles(circuit, scenario, load, pv)
+    said = {note for table in tables for note in table.notes}
+    say(f"\nA run would have {counted(profiles.slots, 'slot')} from {profiles.start}", "bold")
+    say_all("Profile", [note for note in profiles.notes if note not in said])
+    _show_totals(profiles, circuit)
+    say_all("Warning", profiles.warnings)
+
+
+def _series_rows(table: Table) -> Iterator[list[str]]:
+    series = table.series
+    places = {label: at for at, label in enumerate(series.labels)}
+    for found in sorted(series.findings, key=lambda found: found.label not in places):
+        if found.label not in places:
+            yield [found.label, found.seems, "left out", "", "", ""]
+            continue
+        values = series.values[:, places[found.label]]
+        use = (
+            "PV output" if table.kind == "pv" else "load kvar" if found.use == "kvar" else "load kW"
+        )
+        own = "kvar" if found.use == "kvar" else "kW"
+        unit = own if series.in_kw else f"share of nameplate {'kW' if series.kvar_as_kw else own}"
+        yield [found.label, found.seems, use, unit, f"{values.min():.4g}", f"{values.max():.4g}"]
+
+
+def _show_totals(profiles: Profiles, circuit: Circuit) -> None:
+    """A total far from nameplate is the plainest sign of a wrong unit."""
+    slots = min(profiles.slots, _MOST_BLOCKS * _BLOCK_SLOTS)
+    feeder, parts = circuit.feeder, []
+    for start in range(0, slots, _BLOCK_SLOTS):
+        block = profiles.block(start, min(start + _BLOCK_SLOTS, slots))
+        panels = block.irradiance @ feeder.inverters.rated_kw
+        parts.append([block.load_kw.sum(axis=1), block.load_kvar.sum(axis=1), panels])
+    nameplates = {
+        "Load, kW": feeder.loads.kw,
+        "Load, kvar": feeder.loads.kvar,
+        "Panels, kW": feeder.inverters.rated_kw,
+    }
+    rows = [
+        [name, *(f"{x:,.1f}" for x in (rated.sum(), total.min(), total.mean(), total.max()))]
+        for (name, rated), total in zip(nameplates.items(), np.hstack(parts), strict=True)
+    ]
+    show_table([f"First {counted(slots, 'slot')}", "Nameplate", "Lowest", "Mean", "Highest"], rows)
