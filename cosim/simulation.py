@@ -7,7 +7,7 @@ from cosim.control.inverters._guard import GuardedController
 from cosim.control.switching._base import Policy
 from cosim.control.switching._ledger import Ledger
 from cosim.control.switching._protocol import Observation
-from cosim.core._step import NO_ACTION, Action, Conditions, IntervalRecord, Record, View
+from cosim.core._step import NO_ACTION, Action, Conditions, Decision, IntervalRecord, Record, View
 from cosim.models._objective import Objective
 from cosim.models._schedule import Schedule
 from cosim.opendss.simulator._simulator import Simulator
@@ -32,32 +32,46 @@ class Simulation:
     _failures: int = 0
 
     def run_interval(self) -> IntervalRecord:
-        slow, ledger = self.slow, self.ledger
         records: list[Record] = []
         readings: list[Record] = []
         while not self.finished and len(records) < self.schedule.interval_slots:
             slot = self.schedule.slot(self.slot, self.simulator.steps, self.simulator.taps)
             view = self.sensors.view(slot)
-            switching = NO_ACTION
-            if not records:
-                switching = ledger.permit(slow.decide(self.observation()), slot.hour)
-            if slow.acts_in_every_slot:
-                wanted = slow.decide_slot(view.after(switching), self.observation())
-                switching |= ledger.permit(wanted, slot.hour)
-            record = self._run_slot(slot.after(switching), view.after(switching), switching)
+            switching, decision = self._decide(slot, view, starts_interval=not records)
+            record = self._run_slot(
+                slot.after(switching), view.after(switching), switching, decision
+            )
             reading = self.sensors.read(record, view)
             self.fast.controller.observe(reading)
             records.append(record)
             readings.append(reading)
             self._failures = self._failures + 1 if record.truth is None else 0
             self.slot += 1
-        interval = ledger.close(records)
-        slow.observe(self.sensors.interval(interval, readings))
+        interval = self.ledger.close(records)
+        self.slow.observe(self.sensors.interval(interval, readings))
         return interval
 
-    def _run_slot(self, slot: Conditions, view: View, switching: Action, rounds: int = 1) -> Record:
-        controller = self.fast.controller
-        decision = self.fast.decide(view, View(slot) if controller.is_local else view)
+    def _decide(
+        self, slot: Conditions, view: View, starts_interval: bool
+    ) -> tuple[Action, Decision]:
+        slow, switching = self.slow, NO_ACTION
+        if starts_interval:
+            switching = self.ledger.permit(slow.decide(self.observation()), slot.hour)
+        if slow.acts_in_every_slot:
+            wanted = slow.decide_slot(view.after(switching), self.observation())
+            switching |= self.ledger.permit(wanted, slot.hour)
+        decision = self.fast.decide(view.after(switching), slot.after(switching))
+        if slow.mends:
+            told = self.fast.known_centrally(decision)
+            wanted = slow.mend(view.slot.after(switching), told, self.observation())
+            if (mending := self.ledger.permit(wanted, slot.hour)) is not NO_ACTION:
+                switching |= mending
+                decision = self.fast.decide(view.after(switching), slot.after(switching))
+        return switching, decision
+
+    def _run_slot(
+        self, slot: Conditions, view: View, switching: Action, decision: Decision, rounds: int = 1
+    ) -> Record:
         is_local = self.fast.is_local(decision)
         sent = decision.action if is_local else self.sensors.deliver(decision.action, slot)
         action = switching | sent
@@ -68,13 +82,18 @@ class Simulation:
         if truth.own_action is not NO_ACTION:
             action, sent = action | truth.own_action, sent | truth.own_action
         assert action.q_kvar is not None
-        v_model_pu = decision.v_pu if sent is decision.action else None
+        v_model_pu, v_acted_pu = (
+            decision.v_pu if sent is decision.action else None,
+            decision.v_acted_pu,
+        )
         if truth.slot is not slot:
             # The feeder's own controls moved, so the model is judged at where they ended.
             self.ledger.follow(truth.slot)
             view, v_model_pu = replace(view, slot=view.slot.ending_as(truth.slot)), None
-            if controller.follows_voltage and rounds < _MAX_SETTLING_ROUNDS:
-                return self._run_slot(truth.slot, view, NO_ACTION, rounds + 1)
+            v_acted_pu = decision.v_pu if v_acted_pu is None else v_acted_pu
+            if self.fast.controller.follows_voltage and rounds < _MAX_SETTLING_ROUNDS:
+                again = self.fast.decide(view, truth.slot)
+                return self._run_slot(truth.slot, view, NO_ACTION, again, rounds + 1)
         if v_model_pu is None:
             curtailed = (truth.slot if is_local else view.slot).after(sent)
             v_model_pu = self.fast.predict(curtailed, action.q_kvar, decision.status)
@@ -85,6 +104,7 @@ class Simulation:
             curtailed_kw=action.curtailed_kw,
             v_pu=truth.v_pu,
             v_model_pu=v_model_pu,
+            v_acted_pu=v_acted_pu,
             cost=self.objective.cost(truth),
             band_cost=self.objective.band_cost(truth.v_pu),
             relaxation_gap=decision.relaxation_gap,
@@ -119,3 +139,4 @@ class Simulation:
         self.ledger.set_state(state["ledger"], self.simulator.taps)
         self.sensors.set_state(state.get("sensors", {}))
         self.fast.forget()
+        self.slow.forget()

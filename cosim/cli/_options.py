@@ -13,8 +13,8 @@ _INVERTERS = (
     "lindistflow (default), corrected, feedback, socp, socp-relaxed, voltvar, native or off"
 )
 _CAPACITORS = (
-    "dqn (default), dqn-paper, greedy, fixed, random, realtime, native, or the two that see the "
-    "future: best-fixed and oracle"
+    "dqn (default), dqn-paper, greedy, smoothed, fixed, random, realtime, native, or the two that "
+    "see the future: best-fixed and oracle"
 )
 
 

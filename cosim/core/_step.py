@@ -109,9 +109,11 @@ class Decision:
 
     action: Action
     v_pu: Floats | None = None
-    """The voltages that it expects. None to have them asked of its `predict`."""
+    """Its model's voltages, should no tap or bank move. None to ask its `predict`."""
     relaxation_gap: float | None = None
     status: str = "ok"
+    v_acted_pu: Floats | None = None
+    """The voltages that it acted on, where they are not `v_pu`: those at the taps it foresees."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +158,8 @@ class Record:
     curtailed_kw: Floats | None = None
     v_pu: Floats | None = None
     v_model_pu: Floats | None = None
+    v_acted_pu: Floats | None = None
+    """The prediction on which the controller acted, where that is not `v_model_pu`."""
     cost: float | None = None
     band_cost: float = 0.0
     """The charge for leaving a band that is enforced."""

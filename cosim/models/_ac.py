@@ -29,7 +29,7 @@ class AcModel:
     def __init__(self, models: LinearModels, tolerance_pu: float = _TOLERANCE_PU) -> None:
         self.models = models
         self.grid = models.grid
-        self._tolerance_pu = tolerance_pu
+        self.tolerance_pu = tolerance_pu
         circuit = self.grid.circuit
         self._accepted_pu = _LARGEST_JUMP_PU if circuit.has_jumps else tolerance_pu
         # A monitored neutral has its phases' base. Other nodes without one only follow the rest.
@@ -53,15 +53,15 @@ class AcModel:
 
         if start is not None:
             with suppress(SolverError):
-                self._last = self._iterate(step, start)
+                self._last = self.iterate(step, start)
         if self._last is None:
-            self._last = self._iterate(step, linear.w)
+            self._last = self.iterate(step, linear.w)
         return self._last
 
     def v_squared(self, slot: Conditions, q_kvar: Floats) -> Floats:
-        return self._squared(self.volts(slot, q_kvar))
+        return self.squared(self.volts(slot, q_kvar))
 
-    def _squared(self, volts: Complexes) -> Floats:
+    def squared(self, volts: Complexes) -> Floats:
         v_squared = np.abs(self.grid.monitored(volts)) ** 2
         return v_squared if self.offset is None else np.maximum(v_squared + self.offset, 0)
 
@@ -82,16 +82,16 @@ class AcModel:
         def step(volts: Complexes) -> Complexes:
             return solve(source + injected(volts) + y_devices @ volts)
 
-        return np.sqrt(self._squared(self._iterate(step, solve(source), follow=True)))
+        return np.sqrt(self.squared(self.iterate(step, solve(source), follow=True)))
 
-    def _iterate(
+    def iterate(
         self, step: Callable[[Complexes], Complexes], start: Complexes, follow: bool = False
     ) -> Complexes:
         scale = self._scale
         solved, miss = fixed_point(
             lambda x: step((x * scale).view(complex)).view(float) / scale,
             start.view(float) / scale,
-            _TOLERANCE_PU if follow else self._tolerance_pu,
+            _TOLERANCE_PU if follow else self.tolerance_pu,
             accelerate=not follow,
         )
         if not miss <= self._accepted_pu:
@@ -102,18 +102,27 @@ class AcModel:
         """Return the current that the loads, plants and banks inject at each node."""
         return np.asarray(self._injection(slot, q_kvar)(volts) - self.grid.y_anchors @ volts)
 
-    def _injection(self, slot: Conditions, q_kvar: Floats) -> Callable[[Complexes], Complexes]:
-        """Return i(v) for a slot."""
+    def leg_admittance(self, slot: Conditions, q_kvar: Floats) -> Callable[[Floats], Complexes]:
+        """Return each leg's siemens as a function of the volts across it."""
         grid = self.grid
         rated = grid.leg_kva(slot, q_kvar) * grid.siemens_per_kva
         response = grid.opened_response if slot.band_opened else grid.response
         conductance, susceptance = rated.real.copy(), -1j * rated.imag
+
+        def siemens(size: Floats) -> Complexes:
+            multiple = response(size / grid.legs.rated_volts)
+            return np.asarray(conductance * multiple[0] + susceptance * multiple[1])
+
+        return siemens
+
+    def _injection(self, slot: Conditions, q_kvar: Floats) -> Callable[[Complexes], Complexes]:
+        """Return i(v) for a slot."""
+        grid, siemens = self.grid, self.leg_admittance(slot, q_kvar)
         into_nodes = grid.into_nodes_with_banks(slot.steps)
 
         def injected(volts: Complexes) -> Complexes:
             across = grid.across_legs @ volts
-            multiple = response(np.abs(across) / grid.legs.rated_volts)
-            drawn = (conductance * multiple[0] + susceptance * multiple[1]) * across
+            drawn = siemens(np.abs(across)) * across
             return np.asarray(into_nodes @ np.concatenate([drawn, volts, _ONE]))
 
         return injected

@@ -40,6 +40,8 @@ class ConeSolution:
     v_squared: Floats
     gap: float
     """The losses that the relaxation invented, as a share of the feeder's nameplate kVA."""
+    accurate: bool
+    """Whether the solver reached its tolerances."""
 
 
 class ConeProgram:
@@ -60,6 +62,9 @@ class ConeProgram:
         sizes |= dict.fromkeys(("lower", "upper"), max(inverters, 1))
         sizes["deviation0"] = len(grid.base_volts)
         self._parameters = {name: cp.Parameter(n) for name, n in sizes.items()}
+        if relays := len(grid.circuit.relays):
+            self._parameters["rows"] = cp.Parameter((2 * relays, max(inverters, 1)))
+            self._parameters |= {name: cp.Parameter(2 * relays) for name in ("row_low", "row_high")}
         self.problem = cp.Problem(cp.Minimize(self._objective()), self._constraints())
 
     def solve(
@@ -70,16 +75,28 @@ class ConeProgram:
         *,
         exactness: float,
         hold: bool = False,
+        rows: tuple[Floats, Floats, Floats] | None = None,
     ) -> ConeSolution:
         """Solve around `volts`, the AC model's solution at the setpoints `q_kvar`.
 
         `exactness` scales the penalty on invented losses: 0 is the plain relaxation, and at 1
-        they should never pay. With `hold`, the setpoints stay at `q_kvar`.
+        they should never pay. With `hold`, the setpoints stay at `q_kvar`. `rows` are A, low and
+        high, for low <= A q <= high: one for each reading of the regulators' relays.
         """
         kvar = self._branches.base_va / 1e3
         lower, upper = (q_kvar, q_kvar) if hold else (slot.q_min_kvar, slot.q_max_kvar)
         values = self._linearise(slot, q_kvar, volts, exactness)
         values |= {"lower": _at_least_one(lower) / kvar, "upper": _at_least_one(upper) / kvar}
+        if "rows" in self._parameters:
+            shape = self._parameters["rows"].shape
+            a, low, high = rows or (np.zeros(shape), *np.full((2, shape[0]), [[-1.0], [1.0]]))
+            # An interior-point method needs finite limits, and near ones suit it best.
+            far = np.abs(a).sum(axis=1) * np.abs([lower, upper]).max(initial=0) + 1
+            values |= {
+                "rows": a * kvar,
+                "row_low": np.maximum(low, -far),
+                "row_high": np.minimum(high, far),
+            }
         for name, value in values.items():
             self._parameters[name].value = value
         try:
@@ -102,6 +119,7 @@ class ConeProgram:
             q_kvar=np.where(setpoints < lower + margin, lower, setpoints),
             v_squared=self._monitored @ x["v"] + values["deviation0"] + self._target,
             gap=float(np.abs(self._z[lossy]) @ np.maximum(slack, 0)) / 3,
+            accurate=self.problem.status == cp.OPTIMAL,
         )
 
     def _coefficients(self, no_load: Complexes) -> None:
@@ -152,7 +170,12 @@ class ConeProgram:
         x, given = self._x, self._parameters
         sides = self._equations(x, given, cp.multiply)
         current, (e, p, q) = x["l"], (x[name][self._lossy] for name in "epq")
+        relays = []
+        if "rows" in given:
+            readings = given["rows"] @ x["setpoint"]
+            relays = [readings >= given["row_low"], readings <= given["row_high"]]
         return [
+            *relays,
             *(side == given[constant] for constant, side in sides.items()),
             cp.SOC(current + e, cp.vstack([2 * p, 2 * q, current - e]), axis=0),
             x["setpoint"] >= given["lower"],

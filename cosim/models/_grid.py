@@ -37,6 +37,16 @@ class Grid:
         self.first_inverter = len(feeder.loads.names) + len(feeder.generators.names)
         self.devices = self.first_inverter + len(feeder.inverters.names)
         self.inverter_legs = np.flatnonzero(legs.device >= self.first_inverter)
+        at = self.inverter_legs
+        self.across_inverters = self.across_legs[at]
+        self.terminals = sparse.csr_array(
+            (
+                legs.share[at] / legs.rated_volts[at],
+                (legs.device[at] - self.first_inverter, np.arange(len(at))),
+            ),
+            shape=(len(feeder.inverters.names), len(at)),
+        )
+        """Takes the volts across the inverters' legs to the mean of each, over its rated volts."""
         self.base_volts = feeder.nodes.base_kv * 1e3
         self._y = assemble(((e.nodes, e.y) for e in circuit.elements), circuit.ground)
         self.y_anchors = anchors(circuit, self._y, self.across_legs, self.siemens_per_kva)

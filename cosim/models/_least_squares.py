@@ -12,6 +12,7 @@ from cosim.core._errors import SolverError
 _RIDGE = 1e-10
 # Solving a batch from one shared active set costs about as much as this many single solves.
 _SHARING_COST = 6
+_OPTIMALITY = 1e-6
 
 
 class BoxLeastSquares:
@@ -78,4 +79,9 @@ class BoxLeastSquares:
         if flag < 1:
             self._solver = None
             raise SolverError(f"DAQP stopped with exit flag {flag}.")
+        # Some versions of the solver have reported success with a wrong answer.
+        moved = np.minimum(np.maximum(x - (self._hessian @ x + gradient), low), high) - x
+        if not moved @ moved <= _OPTIMALITY**2 * (gradient @ gradient + x @ x) + 1e-20:
+            self._solver = None
+            raise SolverError("DAQP's answer does not meet the conditions of an optimum.")
         return np.asarray(x)

@@ -10,6 +10,7 @@ constant power here: the power that it has when its bus is at 1 pu.
 """
 
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,18 +21,20 @@ from cosim.core._circuit import Circuit
 from cosim.core._step import Conditions
 from cosim.models._grid import Grid
 from cosim.models._least_squares import BoxLeastSquares
+from cosim.models._retapping import Retapping, Solve
 
 _DENSE_NUMBERS = 80_000
+_RETAPPED_NODES = 1000
+"""Past this many, a moved tap is worth correcting for, rather than factorising again."""
 
 
 class LinDistFlow:
     """The linear model at one set of taps. Its results are squared per-unit voltages."""
 
-    def __init__(self, grid: Grid, taps: Floats) -> None:
-        self.grid = grid
+    def __init__(self, grid: Grid, taps: Floats, solve: Solve | None = None) -> None:
+        self.grid, self._taps = grid, taps
         circuit = grid.circuit
-        self.y = grid.y_network(taps) + grid.y_anchors
-        self.solve = factorise(self.y)
+        self.solve = solve or factorise(self.y)
         self.w: Complexes = self.solve(circuit.source_amps)
         self._w_monitored = grid.monitored(self.w)
         self._no_load = np.abs(self._w_monitored) ** 2
@@ -51,12 +54,18 @@ class LinDistFlow:
         small = len(self._no_load) * grid.devices <= _DENSE_NUMBERS
         self._dense = small and not grid.feeder.regulators.active
 
+    @cached_property
+    def y(self) -> Any:
+        return self.grid.y_network(self._taps) + self.grid.y_anchors
+
     def v_squared(self, slot: Conditions, q_kvar: Floats | None = None) -> Floats:
         grid, result = self.grid, self._without_devices(slot.steps)
         if self._dense:
             result = result + slot.drawn_kva.view(float) @ self._per_device
         else:
-            kva = grid.leg_kva(slot)
+            # Taps that keep moving would never pay back the inverters' slopes.
+            direct, q_kvar = (q_kvar, None) if grid.feeder.regulators.active else (None, q_kvar)
+            kva = grid.leg_kva(slot, direct)
             legs = kva.real * self._amps_per_kw + kva.imag * self._amps_per_kvar
             result = result + self._squared_change(self.solve(grid.into_nodes @ legs))
         return result if q_kvar is None else result + self.per_kvar @ q_kvar
@@ -118,10 +127,21 @@ class LinearModels:
 
     def __init__(self, circuit: Circuit) -> None:
         self.grid = grid = Grid(circuit)
-        self._at = lru_cache(grid.cache_size())(lambda taps: LinDistFlow(grid, np.frombuffer(taps)))
+        self._at = lru_cache(grid.cache_size())(self._build)
 
     def at(self, taps: Floats) -> LinDistFlow:
         return self._at(taps.tobytes())
+
+    def _build(self, key: bytes) -> LinDistFlow:
+        grid, taps, regulators = self.grid, np.frombuffer(key), self.grid.feeder.regulators
+        moved = bool((taps != regulators.initial_taps).any())
+        is_large = grid.circuit.ground > _RETAPPED_NODES
+        return LinDistFlow(grid, taps, self._retapping.solver(taps) if moved and is_large else None)
+
+    @cached_property
+    def _retapping(self) -> Retapping:
+        taps = self.grid.feeder.regulators.initial_taps
+        return Retapping(self.grid.circuit, self.at(taps).y, self.at(taps).solve, taps)
 
 
 def magnitudes(v_squared: Floats) -> Floats:

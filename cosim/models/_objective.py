@@ -7,7 +7,7 @@ from cosim.core._feeder import Feeder
 from cosim.core._scenario import Scenario, enforces_band
 from cosim.core._step import Truth
 
-_TYPICAL_STEP_PU = 0.00625
+TYPICAL_STEP_PU = 0.00625
 # What 1 pu of voltage is worth at a typical load, for each kW of nameplate.
 _KW_PER_PU = {"energy": 0.25, "losses": 0.02}
 # The band's weight balances the objective's pull this far outside it.
@@ -37,7 +37,7 @@ class Objective:
         self._nameplate_kw = max(np.abs(feeder.loads.kw).sum(), feeder.inverters.rated_kw.sum(), 1)
 
         self.cost_per_pu = float(
-            4 * _TYPICAL_STEP_PU * self._nodes
+            4 * TYPICAL_STEP_PU * self._nodes
             if self.is_deviation
             else _KW_PER_PU[self.name] * self._nameplate_kw * self.slot_hours
         )
@@ -46,7 +46,7 @@ class Objective:
         """The charge in a slot for each node's squared excess of |V|^2."""
 
         slots = _PRICED_MINUTES[self.name] / scenario.slot_minutes
-        price = float(f"{self.cost_per_pu * _TYPICAL_STEP_PU * slots:.2g}")
+        price = float(f"{self.cost_per_pu * TYPICAL_STEP_PU * slots:.2g}")
         self.usual_price = price
         self.switch_cost = price if isinstance(scenario.switch_cost, str) else scenario.switch_cost
         unset = price if scenario.regulators == "controlled" else 0.0

@@ -10,12 +10,18 @@ from cosim.control.inverters._adapter import UsersController
 from cosim.control.inverters._base import Controller
 from cosim.control.inverters._guard import GuardedController
 from cosim.control.inverters._protocol import InverterController
-from cosim.control.inverters._registry import check_controller, controller_class
+from cosim.control.inverters._registry import check_controller, check_goal, controller_class
 from cosim.control.switching._adapter import UsersPolicy
 from cosim.control.switching._base import Setup
 from cosim.control.switching._ledger import Ledger
 from cosim.control.switching._protocol import CapacitorPolicy
-from cosim.control.switching._registry import LEARNERS, SEES_THE_FUTURE, check_policy, make_policy
+from cosim.control.switching._registry import (
+    LEARNERS,
+    SEES_THE_FUTURE,
+    check_policy,
+    make_policy,
+    with_taps,
+)
 from cosim.core._errors import InputError
 from cosim.core._scenario import Scenario, knows_exactly
 from cosim.core._scenario_file import load_scenario
@@ -107,6 +113,8 @@ def assemble(
 
         with one_thread():
             if inverters is None:
+                if circuit.feeder.inverters.names:
+                    check_goal(scenario)
                 kind = controller_class(scenario.inverters)
                 controller = kind(true_models() if kind.is_local else models, scenario)
             else:
@@ -118,7 +126,7 @@ def assemble(
             policy = (
                 make_policy(setup, schedule)
                 if capacitors is None
-                else UsersPolicy(capacitors, setup)
+                else with_taps(UsersPolicy(capacitors, setup), setup)
             )
         simulation = Simulation(
             schedule=schedule,

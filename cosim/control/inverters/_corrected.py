@@ -2,28 +2,25 @@
 
 import numpy as np
 
-from cosim.control.inverters._base import Controller
+from cosim.control.inverters._optimising import OptimisingController
 from cosim.core._arrays import Floats
-from cosim.core._step import Action, Conditions, Decision, View
+from cosim.core._step import Action, Conditions, Decision
 
 _MAX_ROUNDS = 12
 _WORTHWHILE = 1e-3
 """The share of the cost that another round must promise to save."""
 
 
-class Corrected(Controller):
+class Corrected(OptimisingController):
     """Takes the voltages from the AC model and their slopes from LinDistFlow, until both agree."""
 
-    response = "optimise"
     model_name = "corrected"
 
-    def decide(self, view: View) -> Decision:
-        slot = view.slot
+    def solve_held(self, slot: Conditions) -> Decision:
         q_kvar, v_squared = self.optimise(slot)
         if self.ac.grid.circuit.has_jumps:
-            return Decision(
-                Action(q_kvar)
-            )  # The loop asks `predict`, once the controls have settled.
+            # The loop asks `predict` for the solution that the simulator will find.
+            return Decision(Action(q_kvar), v_acted_pu=np.sqrt(v_squared))
         return Decision(Action(q_kvar), np.sqrt(v_squared))
 
     def predict(self, slot: Conditions, q_kvar: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from cosim.control.inverters._base import Controller
 from cosim.control.inverters._lindistflow import LinDistFlowQp
 from cosim.core._arrays import Floats
 from cosim.core._errors import SolverError
-from cosim.core._step import Action, Conditions, Decision, View
+from cosim.core._scenario import enforces_band, knows_exactly
+from cosim.core._step import NO_ACTION, Action, Conditions, Decision, View
 from cosim.models._lindistflow import LinearModels
 
 _FAILED = "solver_failed"
@@ -20,30 +22,35 @@ class GuardedController:
 
     def __init__(self, controller: Controller, believed: LinearModels) -> None:
         self.controller = controller
-        self._fallback = LinDistFlowQp(believed, controller.scenario)
+        scenario = controller.scenario
+        self._linear, self._knows_exactly = Controller(believed, scenario), knows_exactly(scenario)
+        goal = {"objective": "deviation", "enforce_band": enforces_band(scenario)}
+        # It is made for each failure, so that it has no memory for a checkpoint to hold.
+        self._make_fallback = partial(LinDistFlowQp, believed, scenario.model_copy(update=goal))
 
-    def decide(self, view: View, seen: View) -> Decision:
-        """Ask the controller with what it has `seen`: the truth, if it is local.
-
-        Its stand-in is central, and gets the `view`.
-        """
+    def decide(self, view: View, truth: Conditions) -> Decision:
+        """Ask the controller. Only a local one gets the `truth`, and its stand-in never does."""
         with suppress(SolverError):
-            return self.controller.decide(seen)
+            return self.controller.decide(View(truth) if self.controller.is_local else view)
         with suppress(SolverError):
-            return replace(self._fallback.decide(view), status=_FAILED)
+            return replace(self._make_fallback().decide(view), status=_FAILED)
         return Decision(Action(np.zeros(len(view.slot.pv_kw))), status=_FAILED)
 
     def is_local(self, decision: Decision) -> bool:
         """Return whether the inverters made this decision themselves, and need no message."""
         return self.controller.is_local and decision.status != _FAILED
 
+    def known_centrally(self, decision: Decision) -> Decision:
+        """Return what a policy may know of a decision. A local one would give the truth away."""
+        hidden = self.is_local(decision) and not self._knows_exactly
+        return Decision(NO_ACTION) if hidden else decision
+
     def predict(self, slot: Conditions, q_kvar: Floats, status: str) -> Floats:
         """Return the controller's model's voltages, or LinDistFlow's where it has none."""
         if status != _FAILED:
             with suppress(SolverError):
                 return self.controller.predict(slot, q_kvar)
-        return self._fallback.predict(slot, q_kvar)
+        return self._linear.predict(slot, q_kvar)
 
     def forget(self) -> None:
         self.controller.forget()
-        self._fallback.forget()

@@ -1,22 +1,24 @@
 """`lindistflow`: the paper's per-slot QP."""
 
-from cosim.control.inverters._base import Controller
+from cosim.control.inverters._optimising import OptimisingController
 from cosim.core._arrays import Floats
-from cosim.core._step import Action, Conditions, Decision, View
+from cosim.core._step import Action, Conditions, Decision
 from cosim.models._lindistflow import magnitudes
 
 
-class LinDistFlowQp(Controller):
+class LinDistFlowQp(OptimisingController):
     """Minimises |v - v0|^2 over the setpoints, with v linear in them."""
 
-    response = "optimise"
+    is_linear = True
 
-    def decide(self, view: View) -> Decision:
-        q_kvar, v_pu = self.setpoints(view.slot)
+    def solve_held(self, slot: Conditions) -> Decision:
+        q_kvar, v_pu = self.setpoints(slot)
         return Decision(Action(q_kvar), v_pu)
 
     def setpoints(self, slot: Conditions) -> tuple[Floats, Floats]:
         model = self.models.at(slot.taps)
         idle = model.v_squared(slot)
+        if not len(slot.pv_kw):
+            return slot.q_min_kvar, magnitudes(idle)
         q_kvar = model.qp.solve(self.objective.deviation(idle), slot.q_min_kvar, slot.q_max_kvar)
         return q_kvar, magnitudes(idle + model.per_kvar @ q_kvar)

@@ -4,19 +4,19 @@ from importlib import import_module
 
 from cosim.control.inverters._base import Controller
 from cosim.core._errors import InputError, suggestion
-from cosim.core._scenario import Scenario
-from cosim.models._lindistflow import LinearModels
+from cosim.core._scenario import Scenario, enforces_band
 
 CONTROLLERS = {
     "lindistflow": "_lindistflow:LinDistFlowQp",
     "corrected": "_corrected:Corrected",
     "feedback": "_feedback:Feedback",
     "socp": "_socp:Socp",
-    "socp-relaxed": "_socp_relaxed:SocpRelaxed",
+    "socp-relaxed": "_socp:SocpRelaxed",
     "voltvar": "_voltvar:VoltVar",
     "native": "_native:NativeInverters",
     "off": "_off:Off",
 }
+_DEVIATION_ONLY = ("lindistflow", "socp", "socp-relaxed")
 
 
 def check_controller(name: str) -> None:
@@ -27,12 +27,23 @@ def check_controller(name: str) -> None:
         )
 
 
+def check_goal(scenario: Scenario) -> None:
+    """Refuse a controller that would silently work towards something else."""
+    name = scenario.inverters
+    if name in _DEVIATION_ONLY and scenario.objective != "deviation":
+        raise InputError(
+            f"--inverters {name} cannot serve --objective {scenario.objective}. Use --inverters "
+            "corrected or feedback."
+        )
+    if name.startswith("socp") and enforces_band(scenario):
+        raise InputError(
+            f"--inverters {name} cannot enforce the band. Use --inverters corrected, feedback or "
+            "lindistflow."
+        )
+
+
 def controller_class(name: str) -> type[Controller]:
     check_controller(name)
     module, _, kind = CONTROLLERS[name].partition(":")
     found: type[Controller] = getattr(import_module(f"cosim.control.inverters.{module}"), kind)
     return found
-
-
-def make_controller(name: str, models: LinearModels, scenario: Scenario) -> Controller:
-    return controller_class(name)(models, scenario)

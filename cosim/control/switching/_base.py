@@ -1,6 +1,7 @@
 """What the loop may ask of a switching policy."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from cosim.control._hooks import Resumable
 from cosim.control.inverters._base import Controller
 from cosim.control.switching._protocol import Observation
 from cosim.core._scenario import Scenario
-from cosim.core._step import NO_ACTION, Action, IntervalRecord, View
+from cosim.core._step import NO_ACTION, Action, Conditions, Decision, IntervalRecord, View
 from cosim.models._lindistflow import LinearModels
 from cosim.models._objective import Objective
 
@@ -28,6 +29,8 @@ class Policy(Resumable):
 
     acts_in_every_slot = False
     """Whether the loop calls `decide_slot`."""
+    mends = False
+    """Whether it calls `mend`."""
     epsilon: float | None = None
     """A learner's exploration rate in the last interval."""
     loss: float | None = None
@@ -48,6 +51,16 @@ class Policy(Resumable):
     def decide_slot(self, view: View, observation: Observation) -> Action:
         """Return the moves to make before a slot."""
         return NO_ACTION
+
+    def mend(self, slot: Conditions, decision: Decision, observation: Observation) -> Action:
+        """Return the moves to make at once, having seen what the inverters would do in a slot."""
+        return NO_ACTION
+
+    def forget(self) -> None:
+        """Drop the warm starts, as every run does at a checkpoint."""
+
+    def get_state(self) -> dict[str, Any]:
+        return {}
 
     def observe(self, interval: IntervalRecord) -> None:
         """Take in what the sensors report of a finished interval."""

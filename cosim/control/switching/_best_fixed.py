@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cosim.control.switching._hindsight import HindsightPolicy
-from cosim.control.switching._states import operations
+from cosim.control.switching._devices import operations
+from cosim.control.switching._hindsight import ListingHindsight
 from cosim.core._arrays import Floats, Ints
 
 
-class BestFixed(HindsightPolicy):
+class BestFixed(ListingHindsight):
     def plan(self, costs: Iterator[Floats]) -> Ints:
         total = self.objective.switch_cost * operations(self.states, self.banks.initial_steps)
         intervals = 0

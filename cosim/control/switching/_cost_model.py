@@ -1,107 +1,43 @@
-"""What a slot would have cost with the banks in another state.
-
-With A and C LinDistFlow's responses to the inverters and the banks, the deviation from target is
-r + A q + C y. Only the part of r in the span of [A C] can be controlled, so a slot is reduced to
-a short row of numbers, whatever the size of the feeder.
-"""
+"""What a policy asks of its model: what some slots would have cost in another state."""
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from cosim.control.inverters._base import Response
+from cosim.control._hooks import Resumable
+from cosim.control.switching._devices import Devices, Reach
 from cosim.core._arrays import Floats, Ints
-from cosim.core._scenario import Scenario
 from cosim.core._step import Record
-from cosim.models._least_squares import BoxLeastSquares
-from cosim.models._lindistflow import LinearModels
-from cosim.models._objective import Objective
 
 
-def step_sizes(models: LinearModels) -> Floats:
-    """Return the share of each bank that is closed with 0, 1, ... steps, a row a bank."""
-    steps = models.grid.feeder.banks.steps
-    sizes = np.ones((len(steps), steps.max(initial=0) + 1))
-    for row, bank in zip(sizes, models.grid.circuit.banks, strict=False):
-        totals = np.abs(bank.y_by_steps).sum(axis=(1, 2))
-        row[: len(totals)] = totals / max(totals[-1], 1e-30)
-    return sizes
+class CostModel(Resumable):
+    """The inverters answer each state as their controller declares that they would.
 
-
-class CostModel:
-    """Costs of bank states, with the inverters responding as the scenario's controller would.
-
-    Regulator taps stay as they were in the slot.
+    Slots are first reduced to rows of numbers. A mean of rows is the row of the mean slot.
     """
 
-    def __init__(self, models: LinearModels, scenario: Scenario, response: Response) -> None:
-        model = models.at(models.grid.feeder.regulators.initial_taps)
-        self._effects = np.hstack([model.per_kvar, model.per_bank])
-        self._basis, reduced = np.linalg.qr(self._effects)
-        inverters, rank = model.per_kvar.shape[1], len(reduced)
-        self._a, self._c = reduced[:, :inverters], reduced[:, inverters:]
-        self._qp = BoxLeastSquares(self._a)
-        self._sizes = step_sizes(models)
-        self._target = Objective(scenario, models.grid.feeder).target_squared
-        self._holds_setpoints = response != "optimise"
-        self._plans_on_model = scenario.inverters == "lindistflow"
-        self._splits = np.cumsum([rank, rank, inverters, inverters])
-        self.width = int(self._splits[-1]) + 1
+    devices: Devices
+    width: int
 
-    def rows(self, results: Sequence[Record], v_pu: Floats) -> Floats:
-        """Reduce slots to rows. At the state that a slot had, its row gives the cost of `v_pu`."""
-        q_kvar = np.array([result.q_kvar for result in results])
-        closed = self._closed(np.array([result.slot.bank_steps for result in results]))
-        controlled = np.hstack([q_kvar, closed]) @ self._effects.T + self._target
-        residual = v_pu**2 - controlled
-        actual = planned = residual @ self._basis
-        if self._plans_on_model:
-            predicted = np.array([result.v_model_pu for result in results])
-            planned = (predicted**2 - controlled) @ self._basis
-        lower = upper = q_kvar
-        if not self._holds_setpoints:
-            lower = np.array([result.slot.q_min_kvar for result in results])
-            upper = np.array([result.slot.q_max_kvar for result in results])
-        rest = (residual**2).sum(axis=1) - (actual**2).sum(axis=1)
-        return np.column_stack([planned, actual, lower, upper, rest])
+    def rows(self, records: Sequence[Record], v_pu: Floats) -> Floats:
+        """Return rows that stand equally for these slots, anchored on their voltages `v_pu`.
+
+        Raises `SolverError` where the model has no solution for them.
+        """
+        raise NotImplementedError
 
     def costs(self, rows: Floats, states: Ints) -> Floats:
-        """Return the cost of each state (columns) in each slot (rows)."""
-        deviation, _ = self._respond(rows, states)
-        return np.asarray((deviation**2).sum(axis=2) + rows[:, -1:])
+        """Return a slot's cost in each state (columns), for each row."""
+        raise NotImplementedError
+
+    def search(self, row: Floats, start: Ints, current: Ints, prices: Floats, reach: Reach) -> Ints:
+        """Return a good state for a row, without listing them all. `start` is a known good one.
+
+        Each step away from `current` adds its device's price to the slot's cost.
+        """
+        raise NotImplementedError
 
     def distances(self, states: Ints, others: Ints) -> Floats:
         """Return how differently each state (rows) and each other one (columns) move voltage."""
-        apart = (self._closed(states)[:, None] - self._closed(others)) @ self._c.T
-        return np.asarray((apart**2).sum(axis=2))
+        raise NotImplementedError
 
-    def quadratic(self, row: Floats, state: Ints) -> tuple[Floats, Floats]:
-        """Return g and H: near `state`, the cost changes by 2 g.d + d.H.d when y moves by d.
-
-        This holds while the same inverters stay at their limits.
-        """
-        deviation, q_kvar = self._respond(row[None], state[None])
-        _, _, lower, upper, _ = self._parts(row)
-        margin = 1e-6 * (upper - lower)
-        free = self._a[:, (q_kvar[0] > lower + margin) & (q_kvar[0] < upper - margin)]
-        effect = self._c
-        if free.size:
-            effect = effect - free @ np.linalg.lstsq(free, effect, rcond=1e-6)[0]
-        return deviation[0, 0] @ effect, effect.T @ effect
-
-    def _respond(self, rows: Floats, states: Ints) -> tuple[Floats, Floats]:
-        planned, actual, lower, upper, _ = self._parts(rows)
-        banks = self._closed(states) @ self._c.T
-        q_kvar = np.repeat(lower, len(states), axis=0)
-        if not self._holds_setpoints:
-            residuals = (planned[:, None] + banks).reshape(len(q_kvar), -1)
-            q_kvar = self._qp.solve_many(residuals, q_kvar, np.repeat(upper, len(states), axis=0))
-        inverters = (q_kvar @ self._a.T).reshape(len(rows), len(states), -1)
-        return actual[:, None] + banks + inverters, q_kvar
-
-    def _parts(self, rows: Floats) -> list[Floats]:
-        edges = [0, *self._splits, None]
-        return [rows[..., edges[i] : edges[i + 1]] for i in range(5)]
-
-    def _closed(self, states: Ints) -> Floats:
-        return self._sizes[np.arange(len(self._sizes)), states]
+    def forget(self) -> None:
+        """Drop the warm starts, as every run does at a checkpoint."""

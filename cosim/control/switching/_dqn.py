@@ -13,6 +13,7 @@ several memories, and answers with a positive weight for each. W is the weighted
 free of the feeder's scale, and a state that is bad on every memory can never win.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,11 +25,12 @@ from torch.optim.adam import adam
 
 from cosim.control.switching._base import Setup
 from cosim.control.switching._candidates import MEMORIES, Candidates
-from cosim.control.switching._cost_model import CostModel
+from cosim.control.switching._devices import Reach, operations, within
 from cosim.control.switching._learner import Learner, Replay, as_arrays, as_tensors
+from cosim.control.switching._modelled import ModelledPolicy
 from cosim.control.switching._protocol import Observation
-from cosim.control.switching._states import allowed, operations
 from cosim.core._arrays import Floats
+from cosim.core._errors import SolverError
 from cosim.core._step import NO_ACTION, Action, IntervalRecord
 
 _OUTLOOKS = np.array([4, 12, 48, 96])
@@ -61,15 +63,15 @@ class _State:
     scale: float
 
 
-class Dqn(Learner):
+class Dqn(Learner, ModelledPolicy):
     kind = "dqn"
 
     def __init__(self, setup: Setup) -> None:
         self._settings = settings = setup.scenario.dqn
         super().__init__(setup, [_TERMS + 1, *settings.hidden_units, _TERMS])
-        self._model = CostModel(setup.models, setup.scenario, setup.controller.response)
-        self._switch_cost = self.objective.switch_cost
-        self._pool = Candidates(self._model, self.banks, settings.candidates, self._switch_cost)
+        self._price = float(self.devices.prices.max())
+        self._reach: Reach | None = None
+        self._pool = Candidates(self.model, self.banks, settings.candidates)
         size = len(self._pool.states)
         self.replay = Replay(
             settings.replay_size,
@@ -84,22 +86,29 @@ class Dqn(Learner):
 
     def decide(self, observation: Observation) -> Action:
         state, states = self._state, self._pool.states
+        current, reach = self.devices.state(observation), self.devices.reach(observation)
+        # With the taps at their daily limit, most of what a free search found would be barred.
+        self._reach = reach if self.devices.taps else None
         if state is None:
             return NO_ACTION
         w = _value(self.weights, torch.from_numpy(state.features)).numpy()
         # The small extra price keeps the banks still on a tie.
-        q = (self._switch_cost / state.scale + 1e-9) * operations(
-            states, observation.bank_steps
-        ) + w
-        best = np.argmin(np.where(allowed(states, observation), q, np.inf))
-        return Action(bank_steps=states[best].copy())
+        q = (
+            self.devices.price(states, current) / state.scale
+            + 1e-9 * operations(states, current)
+            + w
+        )
+        return self.devices.action(states[np.argmin(np.where(within(states, reach), q, np.inf))])
 
     def observe(self, interval: IntervalRecord) -> None:
         self.loss = None
-        if not interval.converged:
+        if (rows := self.rows(interval)) is None:
             return
         results, settings = interval.slots, self._settings
-        self._pool.record(self._model.rows(results, np.array([each.v_pu for each in results])))
+        try:
+            self._pool.record(rows, len(results))
+        except SolverError:
+            return
         before, self._state = self._state, self._describe()
         if before is not None and not self.frozen:
             self._remember(before, self._state)
@@ -107,8 +116,9 @@ class Dqn(Learner):
                 self.replay.sample(self.rng("replay", interval.index), settings.batch_size)
             )
             self.count_update(settings.target_update_intervals)
-        if self._pool.renew(results[-1].slot.bank_steps, len(results)):
-            self._state = self._describe()
+        with suppress(SolverError):
+            self._pool.renew(self.devices.state_in(results[-1].slot), len(results), self._reach)
+        self._state = self._describe()
 
     def get_state(self) -> dict[str, Any]:
         own = {"moments": as_arrays(self._moments), "candidates": self._pool.get_state()}
@@ -128,12 +138,12 @@ class Dqn(Learner):
         """
         costs, states = self._pool.costs, self._pool.states
         regrets = costs - costs.min(axis=1, keepdims=True)
-        switching = self._switch_cost * operations(states[:, None], states)
+        switching = self.devices.price(states[:, None], states)
         ahead = regrets[-len(_OUTLOOKS) :] * _OUTLOOKS[:, None]
         outlooks = (ahead[:, None] + switching).min(axis=2)
-        best, typical_regret = costs[-1].min(), np.sort(regrets[-1])[len(states) // 2]
-        scale = max(min(typical_regret, best) + self._switch_cost, 1e-9 * best, 1e-20)
-        features = np.vstack([regrets, outlooks, np.full(len(states), self._switch_cost)]).T
+        best, typical_regret = abs(costs[-1].min()), np.sort(regrets[-1])[len(states) // 2]
+        scale = max(min(typical_regret, best) + self._price, 1e-9 * best, 1e-20)
+        features = np.vstack([regrets, outlooks, np.full(len(states), self._price)]).T
         return _State((features / scale).astype(np.float32), switching / scale, scale)
 
     def _remember(self, before: _State, after: _State) -> None:

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from cosim.control.switching._base import Setup
+from cosim.control.switching._devices import all_states
 from cosim.control.switching._learner import Learner, Replay
 from cosim.control.switching._protocol import Observation
-from cosim.control.switching._states import all_states, allowed
 from cosim.core._arrays import Floats, Ints
 from cosim.core._errors import InputError
 from cosim.core._step import Action, IntervalRecord
@@ -60,7 +60,9 @@ class DqnPaper(Learner):
         stage = (self.learned["updates"] + 1) // self._settings.epsilon_step_intervals
         self.epsilon = 0.0 if self.frozen else max(10 - stage, 0) / 10
         self._state = self._encode(observation.bank_steps)
-        in_reach = allowed(self._actions, observation)
+        in_reach = (
+            np.abs(self._actions - observation.bank_steps) <= observation.operations_left
+        ).all(axis=1)
         rng = self.rng("explore", observation.interval)
         if rng.random() < self.epsilon:
             return Action(bank_steps=self._actions[rng.choice(np.flatnonzero(in_reach))])

@@ -5,36 +5,36 @@ from typing import Any
 import numpy as np
 
 from cosim.control.inverters._protocol import EXACT_GAP
-from cosim.control.switching._base import Policy, Setup
-from cosim.control.switching._cost_model import CostModel
+from cosim.control.switching._base import Setup
+from cosim.control.switching._devices import all_states, operations, within
+from cosim.control.switching._modelled import ModelledPolicy
 from cosim.control.switching._protocol import Observation
-from cosim.control.switching._states import all_states, allowed, operations
 from cosim.core._arrays import Floats
 from cosim.core._step import Action, IntervalRecord, Record
 from cosim.models._lindistflow import magnitudes
 
 
-class Greedy(Policy):
+class Greedy(ModelledPolicy):
     """Counts the switching cost of getting there, and stays put on a tie."""
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._states = all_states(self.banks, "greedy")
-        self._models = setup.models
-        self._model = CostModel(setup.models, setup.scenario, setup.controller.response)
         self._costs = np.zeros(len(self._states))
 
     def decide(self, observation: Observation) -> Action:
         moves = operations(self._states, observation.bank_steps)
         total = self._costs + (self.objective.switch_cost + 1e-15) * moves
-        best = np.argmin(np.where(allowed(self._states, observation), total, np.inf))
+        best = np.argmin(
+            np.where(within(self._states, self.devices.reach(observation)), total, np.inf)
+        )
         return Action(bank_steps=self._states[best])
 
     def observe(self, interval: IntervalRecord) -> None:
         if interval.converged:
             predicted = np.array([self._prediction(result) for result in interval.slots])
-            rows = self._model.rows(interval.slots, predicted)
-            self._costs = self._model.costs(rows, self._states).sum(axis=0)
+            rows = self.model.rows(interval.slots, predicted)
+            self._costs = self.model.costs(rows, self._states).sum(axis=0)
 
     def _prediction(self, result: Record) -> Floats | None:
         """Return the controller's voltages or, where it invented losses, LinDistFlow's."""

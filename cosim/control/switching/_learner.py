@@ -76,7 +76,7 @@ class Learner(Policy):
                 target.copy_(weight.detach())
 
     def get_state(self) -> dict[str, Any]:
-        return {
+        return super().get_state() | {
             "weights": as_arrays(self.weights),
             "target_weights": as_arrays(self.target_weights),
             "learned": dict(self.learned),
@@ -84,6 +84,7 @@ class Learner(Policy):
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
         self.weights = as_tensors(state["weights"])
         self.target_weights = as_tensors(state["target_weights"])
         self.learned = dict(state["learned"])

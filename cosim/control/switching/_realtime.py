@@ -5,9 +5,9 @@ from functools import lru_cache
 import numpy as np
 
 from cosim.control.switching._base import Policy, Setup
-from cosim.control.switching._cost_model import step_sizes
 from cosim.control.switching._protocol import Observation
 from cosim.core._step import Action, View
+from cosim.models._controls import step_sizes
 from cosim.models._least_squares import BoxLeastSquares
 from cosim.models._lindistflow import LinDistFlow
 
@@ -28,7 +28,7 @@ class Realtime(Policy):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._models = setup.models
-        self._sizes = step_sizes(setup.models)
+        self._sizes = step_sizes(setup.models.grid.circuit)
         self._problem = lru_cache(setup.models.grid.cache_size())(_joint_problem)
 
     def decide_slot(self, view: View, observation: Observation) -> Action:

@@ -16,6 +16,8 @@ _STATUSES = {
     "controls_unsettled": "the feeder's own controls did not settle, and were held.",
     "load_band_opened": "a load sat on the edge of its voltage band, where OpenDSS "
     "has no solution. They were solved with that load's band opened.",
+    "optimal_inaccurate": "the cone solver stopped short of its tolerances, and its answer was "
+    "used.",
     "clipped": "the controller asked for more than an inverter's limit, and was cut to it.",
 }
 

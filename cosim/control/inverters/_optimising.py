@@ -1,0 +1,51 @@
+"""What the controllers that minimise the objective share."""
+
+from typing import Any
+
+from cosim.control.inverters._base import Controller
+from cosim.control.inverters._optimiser import Optimiser, Plan
+from cosim.core._scenario import Scenario
+from cosim.core._step import Conditions, Decision, Record, View
+from cosim.models._lindistflow import LinearModels
+
+
+class OptimisingController(Controller):
+    """The paper's problem, with the taps held, is a least squares that `solve_held` does quickly.
+
+    Any other goes to the general `optimiser`.
+    """
+
+    response = "optimise"
+    is_linear = False
+
+    def __init__(self, models: LinearModels, scenario: Scenario) -> None:
+        super().__init__(models, scenario)
+        feeder = models.grid.feeder
+        general = feeder.regulators.active or not self.objective.is_least_squares
+        self.optimiser = None
+        if general and feeder.inverters.names:
+            if not self.objective.is_deviation:
+                self.ac.tolerance_pu = 1e-6  # Savings are small differences of large powers.
+            self.optimiser = Optimiser(self.ac, self.objective, scenario, self.is_linear)
+
+    def decide(self, view: View) -> Decision:
+        if self.optimiser is None:
+            return self.solve_held(view.slot)
+        return self.follow(view.slot, self.optimiser.plan(view.slot, self.doubt_pu))
+
+    def solve_held(self, slot: Conditions) -> Decision:
+        raise NotImplementedError
+
+    def follow(self, slot: Conditions, plan: Plan) -> Decision:
+        return Decision(plan.action, v_acted_pu=plan.v_pu)
+
+    def observe(self, reading: Record) -> None:
+        if self.optimiser:
+            self.optimiser.observe(reading.v_pu)
+
+    def get_state(self) -> Any:
+        return {"optimiser": self.optimiser.get_state()} if self.optimiser else {}
+
+    def set_state(self, state: Any) -> None:
+        if self.optimiser and "optimiser" in state:
+            self.optimiser.set_state(state["optimiser"])

@@ -1,0 +1,252 @@
+"""Costs of states for any objective, under the band, and with regulators acting or controlled.
+
+A row is a whole `LocalModel` of an interval's mean slot, less its slopes, with the inverters'
+limits. Each state's cost is a QP on it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cosim.control.inverters._base import Response
+from cosim.control.switching._branching import best_levels
+from cosim.control.switching._cost_model import CostModel
+from cosim.control.switching._devices import Devices, Reach, state_count, states_within
+from cosim.core._arrays import Floats, Ints
+from cosim.core._scenario import Scenario, knows_exactly
+from cosim.core._step import Conditions, Record
+from cosim.models._ac import AcModel
+from cosim.models._band import LEAST_MARGIN_PU, Band, Swings
+from cosim.models._fixed_point import fixed_point
+from cosim.models._foresight import foresee, regulated, settled, step_price
+from cosim.models._lindistflow import LinearModels
+from cosim.models._local import LocalModel, LocalModels
+from cosim.models._objective import TYPICAL_STEP_PU, Objective
+from cosim.models._problem import MovePrices, Problem
+
+_VARYING = (
+    *("load_kw", "load_kvar", "generator_kw", "generator_kvar"),
+    *("irradiance", "pv_kw", "q_min_kvar", "q_max_kvar"),
+)
+_LISTED_STATES = 16
+_SWING_MEMORY_MINUTES = 240
+_EXPECTATION_INTERVALS = 3
+_MARGIN_WORTH = 4.0
+"""Using all of a node's margin costs this many times what one tap step could save."""
+_WORTHWHILE = 1e-3
+"""Of what one tap step could save."""
+
+
+def mean_slot(slots: Sequence[Conditions]) -> Conditions:
+    """Return the last slot, with the mean load and sun of them all."""
+    if len(slots) == 1:
+        return slots[0]
+    means: dict[str, Any] = {
+        name: np.mean([getattr(slot, name) for slot in slots], axis=0) for name in _VARYING
+    }
+    return replace(slots[-1], **means)
+
+
+class LocalCosts(CostModel):
+    def __init__(self, models: LinearModels, scenario: Scenario, response: Response) -> None:
+        feeder = models.grid.feeder
+        self._objective = objective = Objective(scenario, feeder)
+        self._scenario, self._response, self._kva = scenario, response, feeder.inverters.kva
+        self.devices = Devices(feeder, scenario, objective)
+        self._ac = AcModel(models, 1e-5)
+        self._locals = LocalModels(self._ac, objective, scenario.curtail)
+        self.controls = controls = self._locals.controls
+        self._slow = slice(controls.banks.start, controls.banks.stop + self.devices.taps)
+        self.trusts_relays = knows_exactly(scenario)
+        nodes, plants = len(feeder.nodes.names), len(feeder.inverters.names)
+        relays = 2 * len(models.grid.circuit.relays)
+        sizes = [controls.count, nodes, 1, controls.count, relays, plants, plants, plants]
+        self._splits, self.width = np.cumsum(sizes)[:-1], sum(sizes)
+        minutes = scenario.slot_minutes * scenario.interval_slots
+        self._swings = Swings(nodes, _SWING_MEMORY_MINUTES / minutes)
+        self._expected: Floats | None = None
+        """The recent mean of the controls, and then of the squared voltages."""
+        self.positions = feeder.regulators.initial_positions.astype(float)
+        """Where the taps were last seen. Regulators that act answer a move from there."""
+
+    def rows(self, records: Sequence[Record], v_pu: Floats) -> Floats:
+        controls, slot = self.controls, mean_slot([record.slot for record in records])
+        had = np.array([controls.vector(r.slot, r.q_kvar, r.curtailed_kw) for r in records])
+        x = controls.vector(slot, had[:, controls.kvar].mean(axis=0))
+        local = self._locals.at(slot, x)
+        v_squared = v_pu**2 + (x - had) @ local.slopes.v_squared.T
+        if self._objective.enforces_band:
+            self._learn_swings(local, v_squared)
+        self.positions = x[controls.taps]
+        return self._row(slot, replace(local, v_squared=v_squared.mean(axis=0)))[None]
+
+    def row_for(self, slot: Conditions, q_kvar: Floats, v_pu: Floats | None = None) -> Floats:
+        """Return the row of a slot that has not been solved, by the AC model or from `v_pu`."""
+        q_kvar = np.clip(q_kvar, slot.q_min_kvar, slot.q_max_kvar)
+        local = self._locals.at(slot, self.controls.vector(slot, q_kvar))
+        return self._row(slot, local if v_pu is None else replace(local, v_squared=v_pu**2))
+
+    def costs(self, rows: Floats, states: Ints, margin: float = 1.0) -> Floats:
+        """`margin` is the share of the swings to allow for: 0 where the slot is known."""
+        return np.array([self._outcomes(row, states, margin)[0] for row in rows])
+
+    def costs_in_turn(self, rows: Floats, state: Ints) -> float:
+        """Return the mean cost of known slots, each starting from the taps that the last left."""
+        start, total = self.positions, 0.0
+        for row in rows:
+            costs, self.positions = self._outcomes(row, state[None], 0.0)
+            total += costs[0]
+        self.positions = start
+        return total / len(rows)
+
+    def search(
+        self,
+        row: Floats,
+        start: Ints,
+        current: Ints,
+        prices: Floats,
+        reach: Reach,
+        margin: float = 1.0,
+    ) -> Ints:
+        current = np.clip(current, *reach)
+        enough = _WORTHWHILE * self._objective.cost_per_pu * TYPICAL_STEP_PU
+        if state_count(reach) <= _LISTED_STATES:
+            states = states_within(reach)
+        else:
+            states = np.array([current, self._branch(row, current, prices, reach, margin, enough)])
+            if (states[0] == states[1]).all():
+                return current
+        moves = np.abs(states - current)
+        total = (
+            self.costs(row[None], states, margin)[0] + moves @ prices + enough * moves.any(axis=1)
+        )
+        return np.asarray(states[total.argmin()])
+
+    def v_squared(self, row: Floats) -> Floats:
+        """Return the part of a row that holds its squared voltages."""
+        return row[self._splits[0] : self._splits[1]]
+
+    def broken(self, row: Floats, state: Ints) -> float:
+        """Return the sum of squared violations of the band itself that a state would leave."""
+        problem, lower, upper = self._unpacked(row, 0.0)
+        lower[self._slow] = upper[self._slow] = self._levels(state[None])[0]
+        v_squared = problem.local.v_squared_at(self._answer(problem, lower, upper))
+        return float(np.sum(self._objective.excess(v_squared) ** 2))
+
+    def distances(self, states: Ints, others: Ints) -> Floats:
+        apart = self._levels(states)[:, None] - self._levels(others)
+        return np.asarray(((apart * self._locals.slopes.effects[self._slow]) ** 2).sum(axis=2))
+
+    def forget(self) -> None:
+        self._ac.forget()
+
+    def get_state(self) -> dict[str, Any]:
+        parts = {"models": self._locals.get_state(), "swings": self._swings.get_state()}
+        return parts | {"expected": self._expected, "positions": self.positions}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self._locals.set_state(state["models"])
+        self._swings.set_state(state["swings"])
+        self._expected, self.positions = state["expected"], state["positions"]
+
+    def _row(self, slot: Conditions, local: LocalModel) -> Floats:
+        values = [local.x, local.v_squared, np.array([local.cost]), local.gradient, local.readings]
+        return np.concatenate([*values, local.terminals, slot.q_min_kvar, slot.q_max_kvar])
+
+    def _unpacked(self, row: Floats, margin: float) -> tuple[Problem, Floats, Floats]:
+        """Return a row's problem, and the controls' bounds with every slow one held."""
+        x, v_squared, cost, gradient, readings, terminals, low, high = np.split(row, self._splits)
+        locals_, controls = self._locals, self.controls
+        local = LocalModel(
+            locals_.slopes, locals_.rule, x, v_squared, cost[0], gradient, readings, terminals
+        ).with_voltages(v_squared, self._objective)
+        lower, upper = x.copy(), x.copy()
+        lower[controls.taps] = upper[controls.taps] = self.positions
+        if self._response != "hold":
+            lower[controls.kvar], upper[controls.kvar] = low, high
+        return Problem(local, self._band(margin)), lower, upper
+
+    def _band(self, margin: float) -> Band | None:
+        objective = self._objective
+        if not objective.enforces_band:
+            return None
+        below, above = margin * self._swings.below, margin * self._swings.above
+        # A wide margin is seldom all needed, so it is worth less for each pu of it.
+        worth = _MARGIN_WORTH * objective.cost_per_pu * TYPICAL_STEP_PU
+        weight = worth / (below + above + 2 * LEAST_MARGIN_PU) ** 2
+        band = Band.narrowed(objective, below, above)
+        return replace(band, weight=np.minimum(weight, band.weight))
+
+    def _learn_swings(self, local: LocalModel, v_squared: Floats) -> None:
+        now = np.concatenate([local.x, v_squared.mean(axis=0)])
+        before = now if self._expected is None else self._expected
+        x, expected = np.split(before, [len(local.x)])
+        self._swings.add((v_squared - expected - local.slopes.v_squared @ (local.x - x)) / 2)
+        self._expected = before + (now - before) / _EXPECTATION_INTERVALS
+
+    def _outcomes(self, row: Floats, states: Ints, margin: float) -> tuple[Floats, Floats]:
+        """Return each state's cost, and where the last one leaves the taps."""
+        problem, lower, upper = self._unpacked(row, margin)
+        taps, costs = self.controls.taps, np.zeros(len(states))
+        tap_cost = self._objective.tap_cost / self._scenario.interval_slots
+        for i, levels in enumerate(self._levels(states)):
+            lower[self._slow] = upper[self._slow] = levels
+            x = self._answer(problem, lower, upper)
+            costs[i] = problem.cost(x) + tap_cost * np.abs(x[taps] - lower[taps]).sum()
+        return costs, x[taps]
+
+    def _answer(self, problem: Problem, lower: Floats, upper: Floats) -> Floats:
+        """Return the controls once the inverters and any acting regulators have answered."""
+        if self._response == "voltvar":
+            x = self._on_curves(problem.local, lower, lower, upper)
+            return self._on_curves(problem.local, settled(problem.local, x), lower, upper)
+        if not self.trusts_relays:
+            return regulated(problem, lower, upper)
+        return foresee(problem, lower, upper, step_price(self._objective), trust_relays=True)
+
+    def _on_curves(self, local: LocalModel, x: Floats, lower: Floats, upper: Floats) -> Floats:
+        """Return `x` with each inverter moved along its curve from where the row has it."""
+        curve, kvar, x = self._scenario.voltvar, self.controls.kvar, x.copy()
+        kva, slopes = np.maximum(self._kva, 1e-9), local.slopes.terminals
+        x[kvar] = local.x[kvar]
+        unanswered, per_share = local.terminals + slopes @ (x - local.x), slopes[:, kvar] * kva
+        steepest = np.abs(np.diff(curve.q_share) / np.diff(curve.v_pu)).max()
+        damping = 1 / (1 + steepest * np.abs(per_share).sum(axis=1))
+        before = np.interp(local.terminals, curve.v_pu, curve.q_share)
+
+        def step(change: Floats) -> Floats:
+            wanted = np.interp(unanswered + per_share @ change, curve.v_pu, curve.q_share) - before
+            return np.asarray(change + damping * (wanted - change))
+
+        x[kvar] += kva * fixed_point(step, np.zeros(len(kva)), 1e-6)[0]
+        return x
+
+    def _branch(
+        self, row: Floats, current: Ints, prices: Floats, reach: Reach, margin: float, enough: float
+    ) -> Ints:
+        problem, lower, upper = self._unpacked(row, margin)
+        controls, slow, banks = self.controls, self._slow, self.devices.banks
+        if self._response != "optimise":
+            lower[controls.kvar] = upper[controls.kvar] = problem.local.x[controls.kvar]
+        origin, price = problem.local.x.copy(), np.zeros(controls.count)
+        origin[slow], lower[slow], upper[slow] = self._levels(np.array([current, *reach]))
+        price[slow] = prices
+        price[controls.banks] *= self.devices.highest[:banks]
+        levels = {
+            slow.start + i: controls.step_sizes[i, low : high + 1]
+            if i < banks
+            else np.arange(low, high + 1.0)
+            for i, (low, high) in enumerate(zip(*reach, strict=True))
+        }
+        x = best_levels(problem, (lower, upper), levels, MovePrices(origin, price), enough)
+        if x is None:
+            return current
+        places = [np.abs(values - x[control]).argmin() for control, values in levels.items()]
+        return np.asarray(reach[0] + places)
+
+    def _levels(self, states: Ints) -> Floats:
+        """Return the values of the slow controls in each state."""
+        banks = self.devices.banks
+        return np.hstack([self.controls.closed(states[:, :banks]), states[:, banks:]])

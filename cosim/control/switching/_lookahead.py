@@ -1,0 +1,200 @@
+"""`oracle` and `best-fixed` where the states cannot be listed, or the taps' history matters."""
+
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cosim.control.switching._base import Setup
+from cosim.control.switching._devices import state_count, states_within, within
+from cosim.control.switching._hindsight import Hindsight
+from cosim.control.switching._local_costs import LocalCosts, mean_slot
+from cosim.control.switching._protocol import Observation
+from cosim.core._arrays import Floats, Ints
+from cosim.core._errors import SolverError
+from cosim.core._step import NO_ACTION, Action, Conditions, IntervalRecord, View
+from cosim.models._schedule import Schedule
+
+_BLOCKS = (1, 2, 4, 8, 16, 32)
+"""The intervals in each stretch that follows the next one. A stretch has one state."""
+_LISTED_STATES = 16
+_SLOTS_TOLD_APART = 5
+_SAMPLES = 96
+_MAX_DESCENTS = 20
+
+
+class _LocalHindsight(Hindsight):
+    model: LocalCosts
+
+    def __init__(self, setup: Setup, schedule: Schedule) -> None:
+        super().__init__(setup, schedule)
+        self._everywhere = (self.devices.lowest, self.devices.highest)
+        self._is_listed = state_count(self._everywhere) <= _LISTED_STATES
+
+
+class RecedingOracle(_LocalHindsight):
+    """Before each interval, plans the next 64 from where the banks and taps really are.
+
+    The next interval is costed slot by slot, with the regulators answering in whole steps. The
+    states that it weighs are those that a search finds best for each length of look ahead.
+    """
+
+    def __init__(self, setup: Setup, schedule: Schedule) -> None:
+        super().__init__(setup, schedule)
+        self.searched_on = f"{self.searched_on}, {sum(_BLOCKS) + 1} intervals ahead"
+        self.mends = self.objective.enforces_band
+        self._q_kvar = np.zeros(len(self.feeder.inverters.names))
+        self._others, self._taps = (
+            self.feeder.other_banks.initial_steps,
+            self.feeder.regulators.initial_taps,
+        )
+        self._ahead: dict[int, Floats] = {}
+
+    def decide(self, observation: Observation) -> Action:
+        current = self.devices.state(observation)
+        try:
+            return self.devices.action(self._next_state(observation.interval, current))
+        except SolverError:
+            self._unsolved.add(observation.interval * self.scenario.interval_slots)
+            return NO_ACTION
+
+    def observe(self, interval: IntervalRecord) -> None:
+        self.rows(interval)  # The margins grow from the swings that it shows.
+        last = interval.slots[-1]
+        self._q_kvar, self._others, self._taps = (
+            last.q_kvar,
+            last.slot.other_bank_steps,
+            last.slot.taps,
+        )
+
+    def forget(self) -> None:
+        super().forget()
+        self._ahead = {}
+
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {"last": (self._q_kvar, self._others, self._taps)}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        self._q_kvar, self._others, self._taps = state.get("last", self.get_state()["last"])
+
+    def _slots(self, interval: int, banks: Ints) -> list[Conditions]:
+        length, steps = self.scenario.interval_slots, np.concatenate([banks, self._others])
+        indices = range(interval * length, min((interval + 1) * length, self._schedule.slots))
+        return [self._schedule.slot(index, steps, self._taps) for index in indices]
+
+    def _stretches(self, interval: int, banks: Ints) -> list[tuple[Floats, int]]:
+        """Return the mean row of each later stretch, and its length in slots."""
+        self._ahead.pop(interval, None)
+        length = self.scenario.interval_slots
+        stretches, first, end = [], interval + 1, -(-self._schedule.slots // length)
+        for size in _BLOCKS:
+            span = range(first, min(first + size, end))
+            for later in (i for i in span if i not in self._ahead):
+                slot = mean_slot(self._slots(later, banks))
+                self._ahead[later] = self.model.row_for(slot, self._q_kvar)
+            if span:
+                stretches.append(
+                    (np.mean([self._ahead[i] for i in span], axis=0), len(span) * length)
+                )
+            first += size
+        return stretches
+
+    def _next_state(self, interval: int, current: Ints) -> Ints:
+        model, devices = self.model, self.devices
+        slots = self._slots(interval, current[: devices.banks])
+        stretches = (
+            self._stretches(interval, current[: devices.banks]) if devices.prices.any() else []
+        )
+        parts = np.array_split(np.arange(len(slots)), min(len(slots), _SLOTS_TOLD_APART))
+        rows = np.array(
+            [model.row_for(mean_slot([slots[i] for i in p]), self._q_kvar) for p in parts]
+        )
+        model.positions = rows[0][: model.controls.count][model.controls.taps]
+
+        states = (
+            states_within(self._everywhere)
+            if self._is_listed
+            else self._found(rows, len(slots), stretches, current)
+        )
+        switching = devices.price(states[:, None], states)
+        to_go = np.zeros(len(states))
+        for row, length in reversed(stretches):
+            to_go = (switching + length * model.costs(row[None], states)[0] + to_go).min(axis=1)
+        now = np.array([model.costs_in_turn(rows, state) for state in states]) * len(slots)
+        moved = (states != current).any(axis=1) * 1e-12 * np.abs(now)
+        return np.asarray(states[np.argmin(devices.price(states, current) + now + to_go + moved)])
+
+    def _found(
+        self, rows: Floats, slots: int, stretches: list[tuple[Floats, int]], current: Ints
+    ) -> Ints:
+        def best(row: Floats, length: int, margin: float) -> Ints:
+            prices = self.devices.prices / length
+            return self.model.search(row, current, current, prices, self._everywhere, margin)
+
+        total, length = rows.mean(axis=0) * slots, slots
+        found = [current, best(total / length, length, 0.0)]
+        if self.objective.enforces_band:
+            found.append(best(total / length, length, 1.0))
+        for row, more in stretches:
+            total, length = total + row * more, length + more
+            found.append(best(total / length, length, 1.0))
+        if self.feeder.regulators.active:
+            # The search holds each relay at its centre, and a bank can do better within the band.
+            steps = np.vstack(
+                [np.eye(len(current), dtype=np.int64), -np.eye(len(current), dtype=np.int64)]
+            )
+            near = np.vstack([state + steps for state in found[:2]])
+            found += list(near[within(near, self._everywhere)])
+        return np.unique(found, axis=0)
+
+
+class SearchedBestFixed(_LocalHindsight):
+    """Costs states on up to 96 slots of the run, and descends from the best for their mean."""
+
+    def __init__(self, setup: Setup, schedule: Schedule) -> None:
+        super().__init__(setup, schedule)
+        count = min(schedule.slots, _SAMPLES)
+        self._indices = np.linspace(0, schedule.slots - 1, count).round().astype(int).tolist()
+        self.searched_on = f"{self.searched_on}, in {count} slots of the run"
+        self.model.trusts_relays = False  # Where a relay is within its band is chance here.
+
+    def decide(self, observation: Observation) -> Action:
+        return self.devices.action(self._state)
+
+    def get_state(self) -> dict[str, Any]:
+        return {}
+
+    @cached_property
+    def _state(self) -> Ints:
+        model, devices, slots = self.model, self.devices, self._schedule.slots
+        state = start = devices.initial
+        with suppress(SolverError):
+            for _ in range(2):  # The second time, the slopes are taken near the answer.
+                mean = self._rows(state).mean(axis=0)
+                state = model.search(mean, state, start, devices.prices / slots, self._everywhere)
+            rows = self._rows(state)
+            steps = np.vstack([sign * np.eye(len(state), dtype=np.int64) for sign in (1, -1)])
+            for _ in range(_MAX_DESCENTS):
+                near = states_within(self._everywhere) if self._is_listed else state + steps
+                near = np.vstack([state, near[within(near, self._everywhere)]])
+                total = model.costs(rows, near).mean(axis=0) * slots + devices.price(near, start)
+                state = near[total.argmin()]
+                if self._is_listed or not total.argmin():
+                    break
+        return state
+
+    def _rows(self, state: Ints) -> Floats:
+        rows = []
+        for index in self._indices:
+            slot = self.slot_in(index, state)
+            try:
+                q_kvar = self._controller.decide(View(slot)).action.q_kvar
+                assert q_kvar is not None
+                rows.append(self.model.row_for(slot, q_kvar))
+            except SolverError:
+                self._unsolved.add(index)
+        if not rows:
+            raise SolverError("The AC model has no solution in any slot.")
+        return np.array(rows)

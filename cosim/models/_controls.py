@@ -1,0 +1,55 @@
+"""Everything that can be set, as one vector."""
+
+import numpy as np
+
+from cosim.core._arrays import Floats, Ints
+from cosim.core._circuit import Circuit
+from cosim.core._regulators import tap_positions, tap_ratios
+from cosim.core._step import Action, Conditions
+
+
+def step_sizes(circuit: Circuit) -> Floats:
+    """Return the share of each bank that is closed with 0, 1, ... steps, a row a bank."""
+    steps = circuit.feeder.banks.steps
+    sizes = np.ones((len(steps), steps.max(initial=0) + 1))
+    for row, bank in zip(sizes, circuit.banks, strict=False):
+        totals = np.abs(bank.y_by_steps).sum(axis=(1, 2))
+        row[: len(totals)] = totals / max(totals[-1], 1e-30)
+    return sizes
+
+
+class Controls:
+    """The parts are `kvar`, the `shed` kW, the closed share of the `banks`, and `taps` in steps."""
+
+    def __init__(self, circuit: Circuit, may_shed: bool) -> None:
+        feeder = circuit.feeder
+        self._regulators, self.step_sizes = feeder.regulators, step_sizes(circuit)
+        self.may_shed = may_shed
+        kva = np.maximum(feeder.inverters.kva, 1e-6)
+        spans = [kva, kva[: len(kva) * may_shed], np.ones(len(feeder.banks.names))]
+        spans.append(np.full(len(feeder.regulators.names), 4.0))
+        edges = np.cumsum([0, *map(len, spans)]).tolist()
+        self.kvar, self.shed, self.banks, self.taps = map(slice, edges[:-1], edges[1:])
+        self.count = edges[-1]
+        self.spans = np.concatenate(spans)
+        """The size of a large move of each."""
+
+    def vector(self, slot: Conditions, q_kvar: Floats, shed_kw: Floats | None = None) -> Floats:
+        x = np.zeros(self.count)
+        x[self.kvar], x[self.banks] = q_kvar, self.closed(slot.bank_steps)
+        x[self.taps] = tap_positions(self._regulators, slot.taps)
+        if shed_kw is not None and self.may_shed:
+            x[self.shed] = shed_kw
+        return x
+
+    def closed(self, bank_steps: Ints) -> Floats:
+        return self.step_sizes[np.arange(len(self.step_sizes)), bank_steps]
+
+    def applied(self, slot: Conditions, x: Floats) -> Conditions:
+        """Return the slot with the plants, banks and taps as `x` has them."""
+        steps = np.abs(self.step_sizes - x[self.banks, None]).argmin(axis=1)
+        taps = tap_ratios(self._regulators, np.rint(x[self.taps]).astype(np.int64))
+        return slot.after(Action(None, self.shed_kw(x), steps, taps))
+
+    def shed_kw(self, x: Floats) -> Floats | None:
+        return x[self.shed] if x[self.shed].any() else None
