@@ -16,15 +16,18 @@ if TYPE_CHECKING:
     from cosim.core._scenario_file import load_scenario
     from cosim.core._slot import Interval, Slot, SlotResult
     from cosim.report._write import write_report
+    from cosim.results._assessment import Assessment, load_assessment
     from cosim.results._comparison import Comparison, load_comparison
     from cosim.results._result import Result, load_result
     from cosim.running._export import export_dss
     from cosim.running._inspection import load_feeder
     from cosim.running._run import run
     from cosim.running._validation import validate
+    from cosim.study._assess import assess
     from cosim.study._compare import compare
 
 _HOMES = {
+    "Assessment": "results._assessment",
     "CapacitorPolicy": "control.switching._protocol",
     "Comparison": "results._comparison",
     "CosimError": "core._errors",
@@ -41,8 +44,10 @@ _HOMES = {
     "SlotResult": "core._slot",
     "SolverError": "core._errors",
     "Switching": "control.switching._protocol",
+    "assess": "study._assess",
     "compare": "study._compare",
     "export_dss": "running._export",
+    "load_assessment": "results._assessment",
     "load_comparison": "results._comparison",
     "load_feeder": "running._inspection",
     "load_result": "results._result",
@@ -53,6 +58,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "Assessment",
     "CapacitorPolicy",
     "Comparison",
     "CosimError",
@@ -69,8 +75,10 @@ __all__ = [
     "SlotResult",
     "SolverError",
     "Switching",
+    "assess",
     "compare",
     "export_dss",
+    "load_assessment",
     "load_comparison",
     "load_feeder",
     "load_result",

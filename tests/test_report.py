@@ -4,6 +4,7 @@ import base64
 import json
 import re
 import shutil
+from itertools import combinations
 
 import matplotlib
 import numpy as np
@@ -11,11 +12,14 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 
 import cosim
 from cosim.report import _page, _reading, _write
+from cosim.report._clock import Clock
 from cosim.report._comparison_page import comparison_page
 from cosim.report._drawing import house_style
+from cosim.report._layout import _diagram
 from cosim.report._phases import phase_groups
 from cosim.report._reading import Run
 from cosim.report._run_page import run_page
@@ -49,6 +53,13 @@ RUN_FIGURES = {
     *("map_voltage", "map_error", "bank_states", "inverter_output", "inverter_limits"),
     "running_cost",
 }
+# The share of each row of figures and tables that they fill.
+ROW_SHARES = """[...document.querySelectorAll('.grid')].flatMap(grid => {
+  const rows = {};
+  for (const item of grid.children)
+    rows[item.offsetTop] = (rows[item.offsetTop] || 0) + item.offsetWidth / grid.offsetWidth;
+  return Object.values(rows);
+})"""
 
 
 def write_feeder(folder, devices=DEVICES, units="units=km"):
@@ -167,9 +178,13 @@ def test_the_numbers_shown_are_those_of_the_tables(result):
         "Time out of band": pytest.approx(100 * (slots["nodes_out_of_band"] > 0).mean(), rel=5e-3),
         "Largest model error": pytest.approx(slots["error_max_pu"].max(), rel=5e-3),
         "Total cost": pytest.approx(result.intervals["cost_total"].sum(), rel=5e-4),
-        "Cost by the model": pytest.approx(slots["cost_model"].sum(), rel=5e-4),
+        "Energy from the source": pytest.approx(slots["source_kw"].sum() / 60, abs=0.05),
+        "PV delivered": pytest.approx(slots["pv_kw"].sum() / 60, abs=0.05),
+        "Highest unbalance": pytest.approx(100 * slots["unbalance_max"].max(), abs=0.005),
+        "Highest loading": pytest.approx(100 * slots["loading_max"].max(), abs=0.05),
+        "Tap steps": 0,
         "Losses": pytest.approx(slots["losses_kw"].sum() / 60, abs=0.05),
-        "Bank switches": result.intervals["switches"].sum(),
+        "Bank operations": result.intervals["switches"].sum(),
     }
     assert {name: figure_in(cell.text) for name, cell in page.headlines.items()} == expected
     voltages = nodes[["v_min_pu", "v_mean_pu", "v_max_pu"]]
@@ -255,10 +270,49 @@ def test_one_slot_of_a_feeder_with_no_devices_coordinates_or_length_unit(tmp_pat
     feeder = write_feeder(tmp_path, devices="", units="")
     page = page_of(cosim.run(feeder, out=tmp_path / "out", slots=1, capacitors="fixed").folder)
     charts = charts_of(page)
-    assert set(charts) == {n for n in RUN_FIGURES if not n.startswith(("map", "bank", "inverter"))}
+    assert set(charts) == {n for n in RUN_FIGURES if not n.startswith(("bank", "inverter"))}
     assert "km" not in charts["voltage_distance"].figure.axes[0].get_xlabel()
-    with house_style():
-        assert b"too few coordinates" in _page.render(page)[0]
+    assert "a diagram" in charts["map_voltage"].caption
+
+
+@given(st.lists(st.integers(0, 1000), min_size=1, max_size=60))
+def test_a_diagram_has_no_crossings_and_no_two_buses_in_one_place(choices):
+    parents = {"0": ""} | {str(n + 1): str(pick % (n + 1)) for n, pick in enumerate(choices)}
+    points = _diagram(parents)
+    assert len(set(map(tuple, points.values()))) == len(parents)
+    lines = [(*points[parent], *points[bus]) for bus, parent in parents.items() if parent]
+    for (x, y, x_to, y_to), (other_x, other_y, _, other_y_to) in combinations(lines, 2):
+        assert x_to > x
+        assert x != other_x or (y - other_y) * (y_to - other_y_to) >= 0
+
+
+@pytest.mark.parametrize(
+    ("start", "minutes", "steps", "ticks"),
+    [
+        ("2024-06-03 06:10", 1, 60, {0: "06:10", 20: "06:30", 60: "07:10"}),
+        ("2024-02-28 18:00", 15, 192, {24: "29 Feb", 72: "12:00", 120: "1 Mar"}),
+        ("2001-01-01 00:00", 5, 2016, {0: "Day 1", 576: "Day 3"}),
+        ("2024-06-03 12:00", 1 / 60, 30, {5: "12:00:05"}),
+    ],
+)
+def test_time_axes_show_the_clock(start, minutes, steps, ticks):
+    axes = Figure().add_subplot()
+    Clock(pd.Timestamp(start).to_pydatetime(), minutes).mark(axes, steps)
+    shown = {round(t.get_position()[0], 6): t.get_text() for t in axes.get_xticklabels()}
+    assert ticks.items() <= shown.items()
+    assert len(shown) <= 7
+
+
+def test_a_page_has_the_runs_own_clock_band_and_unit(tmp_path):
+    options = {"inverters": "off", "objective": "losses", "v_min_pu": 0.96, "start_slot": 90}
+    page = page_of(run_loads(tmp_path, [1] * 100, **options).folder)
+    charts = charts_of(page)
+    envelope = charts["voltage_envelope"].figure.axes[0]
+    assert envelope.get_xticklabels()[0].get_text() == "01:30"
+    assert [line.get_ydata()[0] for line in envelope.lines] == [0.96, 1.05]
+    assert "0.96-1.05 pu" in page.headlines["Time out of band"].detail
+    assert page.headlines["Total cost"].text.endswith(" kWh")
+    assert charts["running_cost"].figure.axes[0].get_ylabel() == "Cost per interval, kWh"
 
 
 def test_slots_that_did_not_converge_are_gaps_even_in_every_kept_row(tmp_path):
@@ -435,6 +489,8 @@ def test_the_page_loads_offline_and_fits_a_phone(browser, hostile, comparison, k
     assert len(widths) == len(list(path.parent.glob("figures/*.png"))) >= 5
     assert min(widths) > 1000
     tab.evaluate("document.querySelectorAll('details').forEach(d => d.open = true)")
+    tab.set_viewport_size({"width": 1280, "height": 800})
+    assert min(tab.evaluate(ROW_SHARES)) > 0.9
     for width in (1280, 320):
         tab.set_viewport_size({"width": width, "height": 800})
         assert tab.evaluate("document.documentElement.scrollWidth") <= width

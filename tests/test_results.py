@@ -33,7 +33,8 @@ from cosim.results._csv import rows, voltage_rows
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 HEADERS = {
     "slots": "slot,time,interval,status,cost_ac,cost_model,v_min_pu,v_max_pu,error_max_pu,"
-    "error_rms_pu,nodes_out_of_band,load_kw,pv_kw,losses_kw,source_kw,source_kvar,relaxation_gap",
+    "error_rms_pu,nodes_out_of_band,load_kw,pv_kw,losses_kw,source_kw,source_kvar,relaxation_gap,"
+    "curtailed_kw,inverter_kvar,unbalance_max,loading_max",
     "nodes": "node,base_kv,distance_km,v_min_pu,v_mean_pu,v_max_pu,error_mean_pu,error_max_pu",
     "inverters": "slot,inverter,p_kw,q_setpoint_kvar,q_kvar,q_limit_kvar",
     "capacitors": "slot,cap_3,cap_37,cap_47",

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 import cosim
+from cosim.cli._assess import assess
 from cosim.cli._compare import compare
 from cosim.cli._options import (
     FEEDER_OPTIONS,
@@ -15,6 +16,7 @@ from cosim.cli._options import (
     RUN_OPTIONS,
     GroupedCommand,
     folder_options,
+    report_option,
     scenario_options,
 )
 from cosim.core._errors import CosimError, InputError
@@ -49,6 +51,7 @@ def cli() -> None:
 @cli.command(cls=GroupedCommand)
 @click.argument("feeder")
 @folder_options
+@report_option
 @scenario_options(RUN_OPTIONS)
 def run(feeder: str, report: bool, **options: Any) -> None:
     """Run the closed loop into a result folder."""
@@ -89,7 +92,7 @@ def validate(feeder: str, **options: Any) -> None:
 @cli.command()
 @click.argument("folder")
 def report(folder: str) -> None:
-    """Make report.html and figures for a run or a comparison."""
+    """Make report.html and figures for a result folder."""
     click.echo(f"Report: {cosim.write_report(folder)}")
 
 
@@ -129,6 +132,7 @@ def export_dss(folder: str, slot: int, out: str | None, force: bool) -> None:
     click.echo(f"Wrote {cosim.export_dss(folder, slot, out=out, force=force)}")
 
 
+cli.add_command(assess)
 cli.add_command(compare)
 
 

@@ -154,7 +154,7 @@ class GroupedCommand(click.Command):
         subject_of = {f"--{name}": title for title, group in _SUBJECTS.items() for name in group}
         sections: dict[str, list[tuple[str, str]]] = {"Options": []} | {s: [] for s in _SUBJECTS}
         for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
                 sections[subject_of.get(parameter.opts[0], "Options")].append(record)
         for title, records in sections.items():
             if records:
@@ -178,10 +178,24 @@ def scenario_options(table: dict[str, tuple[str, str]]) -> Callable[[_Command], 
 
 def folder_options(command: _Command) -> _Command:
     for option in (
-        click.option("--report", is_flag=True, help="Make report.html at the end."),
         click.option("--resume", is_flag=True, help="Continue an earlier result."),
         click.option("--force", is_flag=True, help="Replace an earlier result."),
         click.option("--out", metavar="FOLDER", help="The result folder (a new one in results/)."),
+    ):
+        command = option(command)
+    return command
+
+
+def report_option(command: _Command) -> _Command:
+    return click.option("--report", is_flag=True, help="Make report.html at the end.")(command)
+
+
+def worker_options(command: _Command) -> _Command:
+    for option in (
+        click.option(
+            "--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."
+        ),
+        click.option("--jobs", type=int, default=1, metavar="N", help="Local processes (1)."),
     ):
         command = option(command)
     return command

@@ -29,11 +29,11 @@ def show_profiles(circuit: Circuit, scenario: Scenario) -> None:
         show_table(columns, rows[:_MOST_ROWS], text_columns=4)
         if len(rows) > _MOST_ROWS:
             say(f"and {counted(len(rows) - _MOST_ROWS, 'more column')}.")
-        say_all("Profile", table.notes)
+        say_all("Note", table.notes)
     profiles = Profiles(circuit, scenario, load, pv)
     said = {note for table in tables for note in table.notes}
     say(f"\nA run would have {counted(profiles.slots, 'slot')} from {profiles.start}", "bold")
-    say_all("Profile", [note for note in profiles.notes if note not in said])
+    say_all("Note", [note for note in profiles.notes if note not in said])
     _show_totals(profiles, circuit)
     say_all("Warning", profiles.warnings)
 

@@ -1,5 +1,6 @@
 """Tables, notes and the progress bar. Names from a feeder are never read as markup."""
 
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -9,6 +10,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 
 _UNWRAPPED_WIDTH = 250
+_PROSE_WIDTH = 96
 
 
 def _console() -> Console:
@@ -20,6 +22,12 @@ def _console() -> Console:
 
 def say(text: str = "", style: str | None = None) -> None:
     _console().print(text, style=style, soft_wrap=True)
+
+
+def say_wrapped(text: str) -> None:
+    """Print prose in lines that are short enough to read."""
+    width = min(_console().width, _PROSE_WIDTH)
+    say(textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False))
 
 
 def say_all(label: str, lines: Iterable[str]) -> None:

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import os
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from cosim.cli._screen import say, say_all, show_facts, show_table
+from cosim.core._errors import RunError
+from cosim.results._scorecard import loading_place, score_texts, unbalance_place
+from cosim.results._wording import band_text, control_facts, cost_unit
 
 if TYPE_CHECKING:
     from cosim.core._circuit import Circuit
+    from cosim.core._scenario import Scenario
     from cosim.results._result import Result
     from cosim.running._validation import Validation
 
@@ -21,35 +26,66 @@ def shown(path: Path) -> str:
     return os.fspath(path.relative_to(here) if here in path.parents else path)
 
 
+def refuse_failures(statuses: list[str]) -> None:
+    """End a study's command with an error if any of its runs failed."""
+    if failed := statuses.count("failed"):
+        raise RunError(
+            f"{failed} of {len(statuses)} runs failed. --resume with the same --out tries them "
+            "again, and keeps any others."
+        )
+
+
 def show_run(result: Result) -> None:
-    s, counts = result.summary, result.summary["counts"]
+    s, scenario = result.summary, result.scenario
     say_all("Note", s["notes"])
     say_all("Warning", s["warnings"])
     say(f"\n{s['feeder']}: {s['slots']:,} slots in {s['loop_seconds']:.1f} s", "bold")
-    future = f", which sees the future (searched on {s['searched_on']})" if s["searched_on"] else ""
-    facts = {
-        "Inverters": f"{counts['inverters']}, {s['inverters']}" if counts["inverters"] else "none",
-        "Banks": f"{counts['banks']}, {s['capacitors']}{future}" if counts["banks"] else "none",
-        "Data": f"load: {s['load_source']}; PV: {s['pv_source']}",
-    }
+    facts = control_facts(s, scenario)
+    if s["searched_on"]:
+        facts["Searched on"] = s["searched_on"]
+    facts["Data"] = f"load: {s['load_source']}; PV: {s['pv_source']}"
     if s["error_max_pu"] is not None:
-        facts |= {
+        facts |= _scorecard(s, scenario) | {
             "Model error": f"{s['model']} against AC: largest {s['error_max_pu']:.3g} pu (worst "
             f"node {s['error_max_node']}), RMS {s['error_rms_pu']:.3g} pu",
-            "Voltage": f"{s['v_min_pu']:.4f} pu (node {s['v_min_node']}) to {s['v_max_pu']:.4f} pu "
-            f"(node {s['v_max_node']})",
-            "Out of band": f"{100 * s['time_out_of_band']:.3g}% of slots have a node outside "
-            "0.95-1.05 pu "
-            f"({100 * s['node_time_out_of_band']:.3g}% of node-slots)",
-            "Cost": f"{s['cost_total']:.6g} in total, {s['cost_per_interval']:.4g} an interval "
-            f"(AC {s['cost_ac']:.6g}; the model expected {s['cost_model']:.6g})",
-            "Losses": f"{s['losses_kwh']:,.1f} kWh, for {s['load_kwh']:,.1f} kWh of load",
+            "Cost": _cost(s, scenario),
         }
     if s["relaxation_gap_max"] is not None:
         facts["Relaxation"] = (
             f"largest gap {s['relaxation_gap_max']:.2g}; {s['inexact_slots']:,} slots over 1e-5"
         )
-    show_facts(facts | {"Switches": f"{s['switches']:,}", "Files": shown(result.folder)})
+    show_facts(facts | {"Files": shown(result.folder)})
+
+
+def _scorecard(s: Mapping[str, Any], scenario: Scenario) -> dict[str, str]:
+    text = score_texts(s)
+    facts = {
+        "Energy": f"{text['source_kwh']} from the source, at a peak of {text['peak_source_kw']}",
+        "Losses": f"{text['losses_kwh']}, for {text['load_kwh']} of load",
+        "PV": f"{s['pv_kwh']:z,.1f} kWh delivered and {text['curtailed_kwh']} curtailed; "
+        f"{text['inverter_kvarh']}",
+        "Voltage": f"{text['v_min_pu']} (node {s['v_min_node']}) to {text['v_max_pu']} "
+        f"(node {s['v_max_node']})",
+        "Out of band": f"{text['time_out_of_band']} of slots have a node outside "
+        f"{band_text(scenario)} ({text['node_time_out_of_band']} of node-slots)",
+    }
+    if not s["counts"]["inverters"]:
+        del facts["PV"]
+    if place := unbalance_place(s):
+        facts["Unbalance"] = f"at most {text['unbalance_max']} ({place})"
+    if place := loading_place(s):
+        facts["Loading"] = f"at most {text['loading_max']} ({place})"
+    return facts | {"Switches": text["bank_operations"], "Tap steps": text["tap_operations"]}
+
+
+def _cost(s: Mapping[str, Any], scenario: Scenario) -> str:
+    expected = ""
+    if scenario.objective == "deviation":
+        expected = f"; the model expected {s['cost_model']:.6g}"
+    return (
+        f"{s['cost_total']:.6g} {cost_unit(scenario)} in total, {s['cost_per_interval']:.4g} an "
+        f"interval (AC {scenario.objective} {s['cost_ac']:.6g}{expected})"
+    )
 
 
 def show_validation(validation: Validation) -> None:

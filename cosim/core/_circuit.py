@@ -40,6 +40,9 @@ class Element:
     """With its class: `line.l1`."""
     nodes: Ints
     y: Complexes
+    phases: int = 0
+    rated_amps: float = 0.0
+    """A line's or transformer's normal rating, for each phase at its first terminal. Else 0."""
 
     @property
     def is_line(self) -> bool:

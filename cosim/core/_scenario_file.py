@@ -57,6 +57,15 @@ def load_scenario(feeder: str | os.PathLike[str] | Scenario, **options: Any) -> 
     return _validated(_absolute(_over(settings, given), Path.cwd()), None)
 
 
+def stated_keys(feeder: str | os.PathLike[str] | Scenario) -> set[str]:
+    """Return the keys that the user's own scenario sets, and not a built-in one behind it."""
+    if isinstance(feeder, Scenario):
+        inherited, own = _settings_of(feeder.feeder), feeder.model_dump(exclude_unset=True)
+        return {key for key, value in own.items() if (key, value) not in inherited.items()}
+    path = Path(feeder).expanduser().absolute()
+    return set(_read(path)) if path.suffix.lower() == ".toml" else set()
+
+
 def master_file(scenario: Scenario) -> Path:
     """Return the DSS file that a scenario runs."""
     built_in = built_ins().get(scenario.feeder)

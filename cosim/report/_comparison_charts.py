@@ -9,15 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cosim.report import _drawing as draw
-from cosim.report._cost_charts import COST_LABEL, interval_axis
+from cosim.report._cost_charts import cost_label
 from cosim.report._page import Chart
 from cosim.report._phases import draw_nodes, phase_groups
 from cosim.report._reading import Run
 from cosim.report._thinning import Extremes, extremes, thinning_note
-from cosim.report._words import FUTURE, counted, distance_label
+from cosim.report._words import distance_label, privileges, unit
+from cosim.results._wording import counted
 
 _LAST_SLOTS = 100
-_DASHES = ("solid", (0, (5, 1.5)), (0, (1, 1)))
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class Scheme:
     inverters: str
     capacitors: str
     sees_future: bool
+    exempt: bool
+    """From a daily limit that the others keep."""
     names: tuple[str, ...]
     """Whichever of the two tell it from the other schemes."""
     runs: dict[int, Run]
@@ -34,13 +36,16 @@ class Scheme:
 
     @property
     def policy(self) -> str:
-        return f"{self.capacitors} ({FUTURE})" if self.sees_future else self.capacitors
+        return self._marked(self.capacitors, "\n" if self.exempt else " ")
 
     @property
     def label(self) -> str:
-        """A name for a figure, which takes two lines where one would be too long."""
-        name, gap = ", ".join(self.names), " " if len(self.names) == 1 else "\n"
-        return f"{name}{gap}({FUTURE})" if self.sees_future else name
+        """A name for a figure, which takes more lines where one would be too long."""
+        return self._marked(", ".join(self.names), "\n" if self.names[1:] or self.exempt else " ")
+
+    def _marked(self, name: str, gap: str) -> str:
+        marks = privileges(self.sees_future, self.exempt).replace(", ", ",\n")
+        return f"{name}{gap}({marks})" if marks else name
 
 
 def cost_charts(schemes: Sequence[Scheme]) -> list[Chart]:
@@ -60,7 +65,7 @@ def voltage_charts(schemes: Sequence[Scheme], seed: int) -> list[Chart]:
 
 def _running_cost(schemes: Sequence[Scheme]) -> Chart:
     run = schemes[0].runs[schemes[0].sound_seeds[0]]
-    (x_label, minutes), count = interval_axis(run), run.summary["intervals"]
+    clock, count = run.interval_clock, run.summary["intervals"]
     # With several of each, a panel for each inverter controller keeps the lines few.
     split = len(schemes[0].names) > 1
     titles = list(dict.fromkeys(s.inverters for s in schemes)) if split else [""]
@@ -82,15 +87,15 @@ def _running_cost(schemes: Sequence[Scheme]) -> Chart:
             np.arange(count) + 0.5,
             np.median(means, axis=0),
             color=colour,
-            linestyle=_DASHES[at % len(_DASHES)],
+            linestyle=draw.DASHES[at % len(draw.DASHES)],
             marker="o" if count == 1 else "",
         )
         drawn += [low.low, high.high]
     for axes, title in zip(grid, titles, strict=True):
         axes.set_title(f"Inverters: {title}" if split else "")
-    grid[-1].set_xlabel(x_label)
-    figure.supylabel(f"Running mean {COST_LABEL.lower()}")
-    draw.count_axis(grid[-1], count, minutes)
+    grid[-1].set_xlabel(clock.label)
+    figure.supylabel(f"Running mean {cost_label(run).replace('Cost', 'cost')}")
+    clock.mark(grid[-1], count)
     figure.legend(key.values(), key, loc="outside upper center", ncols=2, handlelength=3)
     caption = "Each scheme's mean cost over all intervals so far."
     if any(len(scheme.sound_seeds) > 1 for scheme in schemes):
@@ -100,7 +105,8 @@ def _running_cost(schemes: Sequence[Scheme]) -> Chart:
 
 
 def _total_cost(schemes: Sequence[Scheme]) -> Chart:
-    figure, axes = draw.single("Total cost, pu⁴", "", 1.2 + 0.34 * len(schemes))
+    scenario = schemes[0].runs[schemes[0].sound_seeds[0]].scenario
+    figure, axes = draw.single(f"Total cost, {unit(scenario)}", "", 1.2 + 0.34 * len(schemes))
     costs = [[s.runs[seed].summary["cost_total"] for seed in s.sound_seeds] for s in schemes]
     rows, every_cost = range(len(schemes)), np.concatenate(costs)
     seed_rows = np.repeat(rows, [len(of_scheme) for of_scheme in costs])
@@ -122,11 +128,11 @@ def _scheme_panels(runs: dict[str, Run], x_label: str) -> tuple[Figure, list[tup
 
 def _voltage_profiles(runs: dict[str, Run]) -> Chart:
     first = next(iter(runs.values()))
-    slots, minutes = first.summary["slots"], first.scenario.slot_minutes
-    figure, panels = _scheme_panels(runs, draw.slot_label(minutes))
+    slots = first.summary["slots"]
+    figure, panels = _scheme_panels(runs, first.clock.label)
     for axes, run in panels:
-        draw.envelope(axes, run.slots["v_min_pu"], run.slots["v_max_pu"])
-        draw.count_axis(axes, slots, minutes, ticks=3)
+        draw.envelope(axes, run.slots["v_min_pu"], run.slots["v_max_pu"], run.band_pu)
+        run.clock.mark(axes, slots, ticks=3)
     draw.legend(figure, panels[0][0])
     caption = "Every node lies between the two lines." + thinning_note(slots)
     return Chart("voltage_profiles", "Voltage profiles over time", caption, figure)
@@ -142,14 +148,14 @@ def _chosen_nodes(runs: Sequence[Run]) -> list[int]:
 
 def _chosen_buses(runs: dict[str, Run], slots: list[int]) -> Chart:
     first, chosen = next(iter(runs.values())), _chosen_nodes(list(runs.values()))
-    minutes, names = first.scenario.slot_minutes, first.nodes["node"].iloc[chosen].tolist()
-    figure, panels = _scheme_panels(runs, draw.slot_label(minutes))
+    names = first.nodes["node"].iloc[chosen].tolist()
+    figure, panels = _scheme_panels(runs, first.clock.label)
     for axes, run in panels:
         voltages = run.voltages("voltages_ac", slots, chosen).T
         for name, v_pu, colour in zip(names, voltages, (draw.BLUE, draw.RED), strict=False):
             marker, label = "." if len(slots) < 30 else "", f"Node {draw.short(name)}"
             axes.plot(slots, v_pu, color=colour, linewidth=1, marker=marker, label=label)
-        draw.count_axis(axes, first.summary["slots"], minutes, start=slots[0], ticks=3)
+        run.clock.mark(axes, first.summary["slots"], start=slots[0], ticks=3)
     draw.legend(figure, panels[0][0])
     caption = f"Node {names[0]} fell lowest under any scheme over the whole run."
     if len(names) > 1:
@@ -172,9 +178,10 @@ def _all_buses(runs: dict[str, Run], slots: list[int]) -> Chart:
     for axes, run in panels:
         v_pu = run.voltages("voltages_ac", [slot])[0]
         draw_nodes(axes, groups, first.nodes["distance_km"], v_pu, size)
+        draw.band(axes, run.band_pu)
     draw.legend(figure, panels[0][0], markerscale=5 / size)
     caption = (
         "Every monitored node. Of the slots in the figure of chosen buses, this one has the "
         "highest AC cost summed over the schemes."
     )
-    return Chart("all_buses", f"All buses at slot {slot:,}", caption, figure)
+    return Chart("all_buses", f"All buses at {first.clock.at(slot)}", caption, figure)

@@ -1,74 +1,88 @@
 """The page of a comparison."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 from cosim.report import _words as words
 from cosim.report._comparison_charts import Scheme, cost_charts, voltage_charts
-from cosim.report._page import Cell, Page, Section, Table
+from cosim.report._page import Cell, Page, PageTable, Section
 from cosim.report._reading import Run
 from cosim.report._setup import feeder_facts
-from cosim.report._words import counted, number
+from cosim.report._sweep_charts import sweep_charts
 from cosim.results._comparison import Comparison, is_sound
+from cosim.results._wording import EXEMPT, MISSING, band_text, control_facts, counted, significant
 
 # Heading, factor and significant digits.
 _MEASURES = {
-    "cost_total": ("Total cost, pu⁴", 1, 4),
-    "cost_second_half": ("Second half, pu⁴", 1, 4),
-    "oracle_ratio": ("Cost over oracle", 1, 4),
+    "cost_total": ("Total cost, {unit}", 1, 4),
+    "cost_second_half": ("Second half, {unit}", 1, 4),
+    "oracle_ratio": ("Cost over {oracle}", 1, 4),
     "time_out_of_band": ("Out of band, %", 100, 3),
     "losses_kwh": ("Losses, kWh", 1, 4),
-    "switches": ("Switches", 1, 1),
+    "switches": ("Bank operations", 1, 1),
+    "tap_operations": ("Tap steps", 1, 1),
     "error_max_pu": ("Largest model error, pu", 1, 3),
     "seconds_per_slot": ("Time a slot, ms", 1000, 2),
 }
 
 
 def comparison_page(comparison: Comparison) -> Page:
-    summary, schemes = comparison.summary, _schemes(comparison)
-    runs = [run for scheme in schemes for run in scheme.runs.values()]
-    sections = [Section("Ranking", tables=[_ranking(comparison), *_left_out(comparison)])]
-    if charts := cost_charts(schemes):
-        sections.append(Section("Cost", charts, remark=words.COST))
-    if runs:
-        sections.append(_voltage_section(schemes, summary["seeds"]))
+    summary, values = comparison.summary, comparison.value_labels
+    schemes = {value: _schemes(comparison, value) for value in values}
+    first = schemes[next(iter(values))]
+    runs = [run for own in schemes.values() for scheme in own for run in scheme.runs.values()]
+    tables = [*(_ranking(comparison, value) for value in values), *_left_out(comparison)]
+    sections = [Section("Ranking", tables=tables, remark=_method(comparison))]
+    meaning = " ".join(dict.fromkeys(words.cost_meaning(run.scenario) for run in runs))
+    if comparison.setting and runs:
+        unit = " or ".join(dict.fromkeys(words.unit(run.scenario) for run in runs))
+        charts = sweep_charts(comparison, schemes, unit)
+        sections.insert(0, Section(f"Against {comparison.setting}", charts, remark=meaning))
+    elif runs:
+        if charts := cost_charts(first):
+            sections.append(Section("Cost", charts, remark=meaning))
+        sections.append(_voltage_section(first, summary["seeds"]))
+    subtitle = [
+        f"{summary['status'].capitalize()} comparison of {counted(len(first), 'scheme')}",
+        counted(len(summary["seeds"]), "seed"),
+        f"{comparison.length_text} a run",
+        f"inverters: {', '.join(summary['inverters'])}",
+    ]
     return Page(
         title=f"Voltage control schemes compared on {summary['feeder']}",
-        subtitle=_subtitle(summary, len(schemes)),
+        subtitle=" · ".join(subtitle),
         alerts=_alerts(comparison),
         cautions=words.synthetic_data(summary) + _yardsticks(comparison),
         sections=sections,
-        setup=(feeder_facts(runs[0]) if runs else {"Feeder": summary["feeder"]})
-        | {
-            "Inverter control": ", ".join(summary["inverters"]),
-            "Bank policies": ", ".join(dict.fromkeys(scheme.policy for scheme in schemes)),
-            "Load data": summary["load_source"],
-            "PV data": summary["pv_source"],
-            "Seeds": ", ".join(map(str, summary["seeds"])),
-        },
+        setup=_setup(comparison, runs),
         notes=summary["notes"],
-        warnings=summary["warnings"] + _run_warnings(schemes, summary["warnings"]),
+        warnings=comparison.warnings(),
         details={"Versions": runs[0].summary["versions"]} if runs else {},
     )
 
 
-def _subtitle(summary: Mapping[str, Any], schemes: int) -> str:
-    parts = [
-        f"{summary['status'].capitalize()} comparison of {counted(schemes, 'scheme')}",
-        counted(len(summary["seeds"]), "seed"),
-        f"{counted(summary['slots'], 'slot')} a run",
-        f"inverters: {', '.join(summary['inverters'])}",
-    ]
-    return " · ".join(parts)
+def _setup(comparison: Comparison, runs: Sequence[Run]) -> dict[str, str]:
+    summary = comparison.summary
+    each = [feeder_facts(run) | control_facts(run.summary, run.scenario) for run in runs]
+    facts = {"Feeder": summary["feeder"]} | {
+        name: "; or ".join(dict.fromkeys(own[name] for own in each)) for name in chain(*each[:1])
+    }
+    if comparison.setting:
+        facts["Varied"] = f"{comparison.setting}: {'; '.join(comparison.value_labels.values())}"
+    return facts | {
+        "Load data": summary["load_source"],
+        "PV data": summary["pv_source"],
+        "Seeds": ", ".join(map(str, summary["seeds"])),
+    }
 
 
-def _schemes(comparison: Comparison) -> list[Scheme]:
-    """Return the schemes in the order of the ranking."""
-    summary, schemes = comparison.summary, []
+def _schemes(comparison: Comparison, value: object) -> list[Scheme]:
+    """Return the schemes of one value of the varied setting, in the order of their ranking."""
+    summary, table, ranking, schemes = comparison.summary, comparison.runs, comparison.ranking, []
     varied = [key for key in ("capacitors", "inverters") if len(summary[key]) > 1]
-    complete = comparison.runs[comparison.runs["status"] == "complete"]
-    for pair in comparison.ranking.to_dict("records"):
+    complete = table[(table["status"] == "complete") & (table["value"] == value)]
+    for pair in ranking[ranking["value"] == value].to_dict("records"):
         inverters, capacitors = pair["inverters"], pair["capacitors"]
         own = complete[
             (complete["inverters"] == inverters) & (complete["capacitors"] == capacitors)
@@ -79,7 +93,8 @@ def _schemes(comparison: Comparison) -> list[Scheme]:
         }
         names = tuple(pair[key] for key in varied or ["capacitors"])
         sound = own["seed"][is_sound(own)].tolist()
-        schemes.append(Scheme(inverters, capacitors, pair["sees_future"], names, runs, sound))
+        marks = pair["sees_future"], pair["exempt_from_limits"]
+        schemes.append(Scheme(inverters, capacitors, *marks, names, runs, sound))
     return schemes
 
 
@@ -102,12 +117,30 @@ def _yardsticks(comparison: Comparison) -> list[str]:
     cautions = []
     for policy, own in runs[runs["sees_future"]].groupby("capacitors", sort=False):
         models = dict.fromkeys(searched_on[name] for name in own["run"] if name in searched_on)
-        cautions.append(words.sees_future(str(policy), "; or ".join(models)))
+        exempt = bool(own["exempt_from_limits"].any())
+        cautions.append(words.sees_future(str(policy), "; or ".join(models), exempt))
     return cautions
 
 
-def _ranking(comparison: Comparison) -> Table:
+def _method(comparison: Comparison) -> str:
+    seeds = len(comparison.summary["seeds"])
+    text = (
+        f"The median of {seeds} seeds, with their range below it where they differ."
+        if seeds > 1
+        else "One seed, so nothing here shows how much of a difference is chance."
+    )
+    text += " The second half's cost leaves out early learning. comparison.csv has every run."
+    if comparison.ranking["oracle_ratio"].notna().any():
+        same = f", seed and {comparison.setting}" if comparison.setting else " and seed"
+        text += f" A run is set against the oracle with the same inverters{same}."
+    if {"realtime", "oracle"} <= set(comparison.summary["capacitors"]):
+        text += " realtime may switch in every slot, and oracle only once an interval."
+    return text
+
+
+def _ranking(comparison: Comparison, value: object) -> PageTable:
     ranking, seeds = comparison.ranking, len(comparison.summary["seeds"])
+    ranking, scenario = ranking[ranking["value"] == value], comparison.scenario_of(value)
     measures = [m for m in _MEASURES if m != "oracle_ratio" or ranking[m].notna().any()]
     # The names share a column, which leaves a phone room for the cost.
     names = ["capacitors"]
@@ -116,52 +149,53 @@ def _ranking(comparison: Comparison) -> Table:
     rows = [
         [
             _rank(pair, seeds),
-            Cell(", ".join(pair[name] for name in names), words.FUTURE * pair["sees_future"]),
+            Cell(
+                ", ".join(pair[name] for name in names),
+                words.privileges(pair["sees_future"], pair["exempt_from_limits"]),
+            ),
             *(_spread(pair, measure) for measure in measures),
         ]
         for pair in ranking.to_dict("records")
     ]
-    caption = (
-        f"The median of {seeds} seeds, with their range below it where they differ."
-        if seeds > 1
-        else "One seed, so nothing here shows how much of a difference is chance."
-    )
-    caption += (
-        " The second half's cost leaves out early learning. Out of band is the share of slots with "
-        f"a node outside {words.BAND}. comparison.csv has every run."
-    )
-    if "oracle_ratio" in measures:
-        caption += " A run is set against the oracle with the same inverters and seed."
-    if {"realtime", "oracle"} <= set(comparison.summary["capacitors"]):
-        caption += " realtime may switch in every slot, and oracle only once an interval."
+    terms = {
+        "unit": words.unit(scenario) if scenario else MISSING,
+        "oracle": f"oracle ({EXEMPT})" if ranking["exempt_from_limits"].any() else "oracle",
+    }
+    band = band_text(scenario) if scenario else "the band"
+    caption = f"Out of band is the share of slots with a node outside {band}."
     scheme = "Banks, inverters" if len(names) > 1 else "Banks"
-    headings = ["Rank", scheme, *(_MEASURES[m][0] for m in measures)]
-    title = "Lowest total cost first"
-    return Table("ranking", title, caption, headings, rows, text_columns=2, wide=True)
+    headings = ["Rank", scheme, *(_MEASURES[m][0].format(**terms) for m in measures)]
+    name, title = "ranking", "Lowest total cost first"
+    if comparison.setting:
+        name += f"-{list(comparison.value_labels).index(value) + 1}"
+        title = f"{comparison.setting} = {comparison.value_labels[value]}"
+    return PageTable(name, title, caption, headings, rows, text_columns=2, wide=True)
 
 
 def _rank(pair: Mapping[Any, Any], seeds: int) -> Cell:
     if pair["seeds_left_out"]:
-        return Cell(words.MISSING, f"{pair['seeds']} of {counted(seeds, 'seed')}")
+        return Cell(MISSING, f"{pair['seeds']} of {counted(seeds, 'seed')}")
     return Cell(str(pair["rank"]))
 
 
 def _spread(pair: Mapping[Any, Any], measure: str) -> Cell:
     _, factor, digits = _MEASURES[measure]
     median, low, high = (
-        number(pair[f"{measure}{suffix}"] * factor, digits) for suffix in ("", "_min", "_max")
+        significant(pair[f"{measure}{suffix}"] * factor, digits) for suffix in ("", "_min", "_max")
     )
     return Cell(median, "" if low == high else f"{low} to {high}")
 
 
-def _left_out(comparison: Comparison) -> list[Table]:
+def _left_out(comparison: Comparison) -> list[PageTable]:
     rows = [
         [Cell(run["run"]), Cell(run["status"]), Cell(_reason(run))]
         for run in comparison.runs[~is_sound(comparison.runs)].to_dict("records")
     ]
     caption = "A scheme with any of these has no rank, since its figures are from other data."
     headings = ["Run", "Status", "Reason"]
-    table = Table("left_out", "Runs left out", caption, headings, rows, text_columns=3, wide=True)
+    table = PageTable(
+        "left_out", "Runs left out", caption, headings, rows, text_columns=3, wide=True
+    )
     return [table] if rows else []
 
 
@@ -179,14 +213,3 @@ def _voltage_section(schemes: Sequence[Scheme], seeds: Sequence[int]) -> Section
     if absent := [", ".join(scheme.names) for scheme in schemes if seed not in scheme.runs]:
         remark += f" No complete run of this seed: {'; '.join(absent)}."
     return Section("Voltage", voltage_charts(shown, seed), remark=remark)
-
-
-def _run_warnings(schemes: Sequence[Scheme], common: Sequence[str]) -> list[str]:
-    """Return what single runs warn of, each warning once."""
-    sources = defaultdict(list)
-    for scheme in schemes:
-        for seed, run in scheme.runs.items():
-            for warning in run.summary["warnings"]:
-                if warning not in common:
-                    sources[warning].append(f"{', '.join(scheme.names)}, seed {seed}")
-    return [f"{warning} ({'; '.join(names)})" for warning, names in sources.items()]

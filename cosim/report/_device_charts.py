@@ -12,7 +12,8 @@ from cosim.report import _drawing as draw
 from cosim.report._page import Chart
 from cosim.report._reading import AT_LIMIT, InverterOutput, Run
 from cosim.report._thinning import Extremes, bin_width, extremes, thinning_note
-from cosim.report._words import bank_policy, counted
+from cosim.report._words import bank_policy
+from cosim.results._wording import counted
 
 _INVERTER_PANELS, _TAP_PANELS = 8, 12
 _NAMED_ROWS = 40
@@ -21,16 +22,18 @@ _LIMIT_COLOUR = "#f6d28b"
 
 
 def device_charts(run: Run) -> list[Chart]:
-    charts = [_power(run), *_bank_states(run)]
+    """Return the charts in an order that pairs those of like height."""
+    short, tall = [_power(run), *_bank_states(run)], _regulator_taps(run)
     if run.summary["counts"]["inverters"]:
         output = run.inverters()
-        charts += [_inverter_output(run, output), _inverter_limits(run, output)]
-    return charts + _regulator_taps(run)
+        short.append(_inverter_limits(run, output))
+        tall.insert(0, _inverter_output(run, output))
+    return short + tall
 
 
 def _power(run: Run) -> Chart:
-    slots, minutes, summary = run.slots, run.scenario.slot_minutes, run.summary
-    figure, axes = draw.single(draw.slot_label(minutes), "Active power, kW")
+    slots, summary = run.slots, run.summary
+    figure, axes = draw.single(run.clock.label, "Active power, kW")
     draw.trace(axes, slots["load_kw"], draw.BLUE, label="Load")
     caption = f"Totals under AC. Load data: {summary['load_source']}."
     if summary["counts"]["inverters"]:
@@ -38,18 +41,18 @@ def _power(run: Run) -> Chart:
         caption += f" PV data: {summary['pv_source']}."
     draw.trace(axes, slots["losses_kw"], draw.BLACK, label="Losses")
     axes.yaxis.set_major_formatter("{x:,g}")
-    draw.count_axis(axes, len(slots), minutes)
+    run.clock.mark(axes, len(slots))
     draw.legend(figure, axes)
     return Chart("power", "Power on the feeder", caption + thinning_note(len(slots)), figure)
 
 
 def _inverter_output(run: Run, output: InverterOutput) -> Chart:
-    slots, minutes = run.summary["slots"], run.scenario.slot_minutes
+    slots = run.summary["slots"]
     largest = np.argsort(-output.limit_kvar.high.max(axis=0), kind="stable")
     chosen = np.sort(largest[:_INVERTER_PANELS])
     figure, grid = draw.panels(
         [draw.short(output.names[at]) for at in chosen],
-        draw.slot_label(minutes),
+        run.clock.label,
         "Reactive power into the grid, kvar",
         share_y=False,
     )
@@ -62,7 +65,7 @@ def _inverter_output(run: Run, output: InverterOutput) -> Chart:
         if width > 1:
             draw.span(axes, output.q_kvar.column(at), draw.SKY, 0, alpha=0.35, label="Range")
         draw.span(axes, Extremes(edges, mean, mean), draw.BLUE, 1.0, label="Delivered")
-        draw.count_axis(axes, slots, minutes, ticks=3)
+        run.clock.mark(axes, slots, ticks=3)
     draw.legend(figure, grid[0])
     caption = "The limit is the one in the direction of the setpoint, drawn on both sides."
     if len(chosen) < len(output.names):
@@ -96,13 +99,13 @@ def _inverter_limits(run: Run, output: InverterOutput) -> Chart:
 
 
 def _bank_states(run: Run) -> list[Chart]:
-    table, summary, minutes = run.devices("capacitors"), run.summary, run.scenario.slot_minutes
+    table, summary = run.devices("capacitors"), run.summary
     if table.empty:
         return []
     states, width = extremes(table), bin_width(len(table))
     steady, steps = states.low == states.high, max(int(states.high.max()), 1)
     shades = colormaps["Blues"](np.linspace(0.1, 0.85, steps + 1))
-    figure, axes = _device_rows(table.columns.tolist(), "Bank", draw.slot_label(minutes))
+    figure, axes = _device_rows(table.columns.tolist(), "Bank", run.clock.label)
     image = axes.imshow(
         np.where(steady, states.high, np.nan).T,
         cmap=ListedColormap(shades).with_extremes(bad=draw.ORANGE),
@@ -111,15 +114,15 @@ def _bank_states(run: Run) -> list[Chart]:
         interpolation="nearest",
         extent=(0, len(steady) * width, table.shape[1] + 0.5, 0.5),
     )
-    draw.count_axis(axes, len(table), minutes, ticks=5)
+    run.clock.mark(axes, len(table), ticks=5)
     key = [Patch(color=shades[0], label="Open"), Patch(color=shades[-1], label="Closed")]
     if steps > 1:
         key = []
         figure.colorbar(image, label="Closed steps", ticks=MaxNLocator(integer=True))
     caption = "The feeder's own controls switch these banks."
     if summary["counts"]["banks"]:
-        switches = counted(summary["switches"], "switching operation")
-        caption = f"Policy: {bank_policy(summary)}. {switches} in all."
+        switches = counted(summary["switches"], "operation")
+        caption = f"Policy: {bank_policy(run)}. {switches} in all."
     if not steady.all():
         key.append(Patch(color=draw.ORANGE, label="Switched"))
         caption += f" A column spans {width:,} slots, and is orange where the bank switched in it."
@@ -129,18 +132,20 @@ def _bank_states(run: Run) -> list[Chart]:
 
 
 def _regulator_taps(run: Run) -> list[Chart]:
-    table, minutes = run.devices("regulators"), run.scenario.slot_minutes
+    table = run.devices("regulators")
     moves = (table.diff().abs() > 0).sum().to_numpy()
     moving = np.count_nonzero(moves)
     if not moving:
         return []
     chosen = np.sort(np.argsort(-moves, kind="stable")[: min(moving, _TAP_PANELS)])
     titles = [draw.short(table.columns[at]) for at in chosen]
-    figure, grid = draw.panels(titles, draw.slot_label(minutes), "Tap ratio, pu")
+    figure, grid = draw.panels(titles, run.clock.label, "Tap ratio, pu")
     for axes, at in zip(grid, chosen, strict=True):
         draw.trace(axes, table.iloc[:, at], draw.BLUE, linewidth=1.1)
-        draw.count_axis(axes, len(table), minutes, ticks=3)
+        run.clock.mark(axes, len(table), ticks=3)
     caption = f"Taps moved on {moving:,} of {counted(len(moves), 'regulator')}."
+    if steps := run.summary.get("tap_operations"):
+        caption += f" {counted(steps, 'tap step')} in all."
     if moving > len(chosen):
         caption += f" A sample: the {len(chosen)} that moved most often."
     return [Chart("regulator_taps", "Regulator taps", caption + thinning_note(len(table)), figure)]

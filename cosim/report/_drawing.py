@@ -9,18 +9,17 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from cosim.core._arrays import Floats
 from cosim.report._thinning import Extremes, extremes
-from cosim.report._words import BAND, duration
-from cosim.results._batch import BAND_PU
 
 # The palette of Okabe and Ito, which stays distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 PINK, SKY, BLACK = "#cc79a7", "#56b4e9", "#1c2430"
 GREY, PALE = "#7d8590", "#e4e8ed"
 COLOURS = (BLUE, RED, GREEN, BLACK, ORANGE, PINK, SKY)
+DASHES = ("solid", (0, (5, 1.5)), (0, (1, 1)))
 
 # Narrow enough that the text can be read on a phone. A desktop shows two side by side.
 _WIDTH_INCHES = 5.4
@@ -74,19 +73,27 @@ def panels(
     titles: Sequence[str], x_label: str, y_label: str, *, share_y: bool = True
 ) -> tuple[Figure, list[Axes]]:
     """Return a figure with a small panel for each title."""
-    columns = 1 if len(titles) < 3 else 2
+    columns = 1 if len(titles) < 4 else 2
     rows = -(-len(titles) // columns)
     figure = new_figure(max(0.8 + 1.3 * rows, 3.5))
-    grid = figure.subplots(rows, columns, sharex=True, sharey=share_y, squeeze=False).ravel()
-    for axes, title in zip(grid, titles, strict=False):
+    cells = figure.add_gridspec(rows, columns)
+    grid: list[Axes] = []
+    for at, title in enumerate(titles):
+        row, column = divmod(at, columns)
+        first = grid[0] if grid else None
+        # The last takes what is left of its row.
+        cell = cells[row, column:] if at == len(titles) - 1 else cells[row, column]
+        axes = figure.add_subplot(cell, sharex=first, sharey=first if share_y else None)
         axes.set_title(title)
         axes.locator_params(nbins=8 // columns)
-    if len(grid) > len(titles):
-        grid[-1].remove()
-        grid[-1 - columns].tick_params(labelbottom=True)
+        above_wide = len(titles) % columns > 0 and row == rows - 2
+        axes.tick_params(
+            labelbottom=row == rows - 1 or above_wide, labelleft=not (share_y and column)
+        )
+        grid.append(axes)
     figure.supxlabel(x_label)
     figure.supylabel(y_label)
-    return figure, list(grid[: len(titles)])
+    return figure, grid
 
 
 def legend(figure: Figure, axes: Axes, columns: int = 3, **options: Any) -> None:
@@ -100,23 +107,6 @@ def short(name: str) -> str:
     name = "".join(c if c.isprintable() else "?" for c in name)
     half = _LONGEST_NAME // 2
     return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
-
-
-def slot_label(slot_minutes: float) -> str:
-    return f"Slot ({duration(slot_minutes)} each)"
-
-
-def count_axis(axes: Axes, stop: int, minutes: float, start: int = 0, ticks: int = 7) -> None:
-    """Number the x axis in slots or intervals of `minutes`. Ticks fall on days where they can."""
-    a_day = 1440 / minutes
-    days = (stop - start) / a_day
-    if a_day.is_integer() and days >= 2:
-        axes.xaxis.set_major_locator(MultipleLocator(a_day * np.ceil(days / ticks)))
-    else:
-        axes.xaxis.set_major_locator(MaxNLocator(ticks, integer=True, steps=[1, 2, 5, 10]))
-    axes.xaxis.set_major_formatter("{x:,.0f}")
-    # The margin keeps a spike in the first slot clear of the axis line.
-    axes.set_xlim(start - 0.012 * (stop - start), stop)
 
 
 def span(axes: Axes, values: Extremes, colour: str, linewidth: float = 0.7, **options: Any) -> None:
@@ -135,16 +125,16 @@ def trace(axes: Axes, values: Any, colour: str, **options: Any) -> None:
     span(axes, extremes(values), colour, **options)
 
 
-def envelope(axes: Axes, lowest: Any, highest: Any) -> None:
+def envelope(axes: Axes, lowest: Any, highest: Any, band_pu: tuple[float, float]) -> None:
     low, high = extremes(lowest), extremes(highest)
     span(axes, Extremes(low.edges, low.low, high.high), SKY, alpha=0.25, linewidth=0)
     span(axes, high, RED, label="Highest node")
     span(axes, low, BLUE, label="Lowest node")
-    band(axes)
+    band(axes, band_pu)
 
 
-def band(axes: Axes) -> None:
-    for limit, label in zip(BAND_PU, (BAND, None), strict=True):
+def band(axes: Axes, band_pu: tuple[float, float]) -> None:
+    for limit, label in zip(band_pu, ("{:g}-{:g} pu".format(*band_pu), None), strict=True):
         axes.axhline(limit, color=BLACK, linewidth=0.8, linestyle=(0, (4, 3)), label=label)
 
 

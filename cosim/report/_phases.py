@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from cosim.core._arrays import Floats
-from cosim.report._drawing import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, band
+from cosim.report._drawing import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY
 
 _SPLIT, _OTHER = "Split-phase leg", "Other"
 _SPLIT_PHASE_KV = 0.15
@@ -47,7 +47,6 @@ def draw_nodes(axes: Axes, groups: pd.Series, x: Any, v_pu: Floats, size: float)
                 color=colour,
                 label=group,
             )
-    band(axes)
 
 
 def draw_lines(axes: Axes, groups: pd.Series, nodes: pd.DataFrame, branches: pd.DataFrame) -> None:

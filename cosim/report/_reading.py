@@ -9,6 +9,7 @@ import pandas as pd
 
 from cosim.core._arrays import Floats
 from cosim.core._scenario import Scenario
+from cosim.report._clock import Clock
 from cosim.report._thinning import Extremes, bin_width, extremes, joined, means
 from cosim.results._reader import TableReader
 from cosim.results._result import Result
@@ -46,8 +47,23 @@ class Run:
     def slots(self) -> pd.DataFrame:
         return self._table(
             "slots",
-            "cost_ac v_min_pu v_max_pu error_max_pu error_rms_pu load_kw pv_kw losses_kw",
+            "cost_ac v_min_pu v_max_pu error_max_pu error_rms_pu load_kw pv_kw losses_kw source_kw",
+            "time",
         )
+
+    @property
+    def band_pu(self) -> tuple[float, float]:
+        return self.scenario.v_min_pu, self.scenario.v_max_pu
+
+    @cached_property
+    def clock(self) -> Clock:
+        """The clock of the slots."""
+        start = pd.Timestamp(self.slots["time"].iloc[0]).to_pydatetime()
+        return Clock(start, self.scenario.slot_minutes)
+
+    @property
+    def interval_clock(self) -> Clock:
+        return Clock(self.clock.start, self.scenario.slot_minutes * self.scenario.interval_slots)
 
     @cached_property
     def intervals(self) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from cosim.report import _words as words
 from cosim.report._cost_charts import learning_curve, running_cost
 from cosim.report._device_charts import device_charts
 from cosim.report._map_charts import feeder_maps
-from cosim.report._page import Cell, Page, Section, Table
+from cosim.report._page import Cell, Page, PageTable, Section
 from cosim.report._reading import Run
 from cosim.report._setup import run_details, run_facts
 from cosim.report._voltage_charts import (
@@ -19,8 +19,10 @@ from cosim.report._voltage_charts import (
     voltage_distance,
     voltage_envelope,
 )
-from cosim.report._words import bank_policy, counted, number, percent
+from cosim.report._words import bank_policy
 from cosim.results._result import Result
+from cosim.results._scorecard import loading_place, score_texts, unbalance_place
+from cosim.results._wording import band_text, counted, duration, significant
 
 _WORST_NODES = 10
 _VOLTAGES = {"v_min_pu": "Lowest, pu", "v_mean_pu": "Mean, pu", "v_max_pu": "Highest, pu"}
@@ -30,15 +32,12 @@ _ERRORS = {"error_max_pu": "Largest, pu", "error_mean_pu": "Mean, pu"}
 def run_page(result: Result) -> Page:
     run, summary = Run(result), result.summary
     solved = summary["worst_slot"] is not None
-    cautions = words.synthetic_data(summary)
-    if summary["sees_future"] and summary["counts"]["banks"]:
-        cautions.append(words.sees_future(summary["capacitors"], summary["searched_on"]))
     return Page(
         title=f"Voltage control on {summary['feeder']}",
         subtitle=_subtitle(run),
         alerts=_alerts(summary),
-        cautions=cautions,
-        headlines=_headlines(summary) if solved else {},
+        cautions=words.synthetic_data(summary) + words.yardstick(run),
+        headlines=_headlines(run) if solved else {},
         sections=_sections(run) if solved else [],
         setup=run_facts(run),
         notes=summary["notes"],
@@ -51,9 +50,9 @@ def _subtitle(run: Run) -> str:
     summary, counts = run.summary, run.summary["counts"]
     parts = [f"{summary['status'].capitalize()} run of {counted(summary['slots'], 'slot')}"]
     if summary["slots"]:
-        parts[0] += f" ({words.duration(summary['slots'] * run.scenario.slot_minutes)})"
+        parts[0] += f" ({duration(summary['slots'] * run.scenario.slot_minutes)})"
     parts.append(f"inverters: {summary['inverters']}" if counts["inverters"] else "no inverters")
-    parts.append(f"banks: {bank_policy(summary)}" if counts["banks"] else "no controlled banks")
+    parts.append(f"banks: {bank_policy(run)}" if counts["banks"] else "no controlled banks")
     return " · ".join([*parts, f"seed {summary['seed']}"])
 
 
@@ -75,44 +74,55 @@ def _alerts(summary: Mapping[str, Any]) -> list[str]:
     return alerts
 
 
-def _headlines(s: Mapping[str, Any]) -> dict[str, Cell]:
+def _headlines(run: Run) -> dict[str, Cell]:
+    """Return the scorecard, the model's error and the cost: whole rows of four, or of two."""
+    s, text, unit = run.summary, score_texts(run.summary), words.unit(run.scenario)
+    cost = f"{significant(s['cost_per_interval'])} an interval"
+    if run.scenario.objective == "deviation":
+        cost += (
+            f"; without switching, {significant(s['cost_ac'])} under AC and "
+            f"{significant(s['cost_model'])} by the model"
+        )
     return {
-        "Lowest voltage": Cell(f"{s['v_min_pu']:.4f} pu", f"node {s['v_min_node']}"),
-        "Highest voltage": Cell(f"{s['v_max_pu']:.4f} pu", f"node {s['v_max_node']}"),
+        "Energy from the source": Cell(text["source_kwh"], f"peak {text['peak_source_kw']}"),
+        "Losses": Cell(text["losses_kwh"], f"for {text['load_kwh']} of load"),
+        "PV delivered": Cell(
+            f"{s['pv_kwh']:z,.1f} kWh",
+            f"curtailed: {text['curtailed_kwh']}; reactive: {text['inverter_kvarh']}",
+        ),
+        "Total cost": Cell(f"{significant(s['cost_total'])} {unit}", cost),
+        "Lowest voltage": Cell(text["v_min_pu"], f"node {s['v_min_node']}"),
+        "Highest voltage": Cell(text["v_max_pu"], f"node {s['v_max_node']}"),
         "Time out of band": Cell(
-            percent(s["time_out_of_band"]),
-            f"of slots have a node outside {words.BAND}; "
-            f"{percent(s['node_time_out_of_band'])} of node-slots",
+            text["time_out_of_band"],
+            f"of slots have a node outside {band_text(run.scenario)}; "
+            f"{text['node_time_out_of_band']} of node-slots",
         ),
         "Largest model error": Cell(
-            f"{number(s['error_max_pu'], 3)} pu",
-            f"{s['model']} at node {s['error_max_node']}; RMS {number(s['error_rms_pu'], 3)} pu",
+            f"{significant(s['error_max_pu'], 3)} pu",
+            f"{s['model']} at node {s['error_max_node']}; "
+            f"RMS {significant(s['error_rms_pu'], 3)} pu",
         ),
-        "Total cost": Cell(
-            f"{number(s['cost_total'])} pu⁴", f"{number(s['cost_per_interval'])} an interval"
-        ),
-        "Cost by the model": Cell(
-            f"{number(s['cost_model'])} pu⁴",
-            f"against {number(s['cost_ac'])} under AC, both without switching",
-        ),
-        "Losses": Cell(
-            f"{s['losses_kwh']:z,.1f} kWh",
-            f"for {s['load_kwh']:z,.1f} kWh of load and {s['pv_kwh']:z,.1f} kWh of PV",
-        ),
-        "Bank switches": Cell(
-            f"{s['switches']:,}", counted(s["counts"]["banks"], "controlled bank")
+        "Highest unbalance": Cell(text["unbalance_max"], unbalance_place(s)),
+        "Highest loading": Cell(text["loading_max"], loading_place(s)),
+        "Tap steps": Cell(text["tap_operations"], counted(s["counts"]["regulators"], "regulator")),
+        "Bank operations": Cell(
+            text["bank_operations"], counted(s["counts"]["banks"], "controlled bank")
         ),
     }
 
 
 def _sections(run: Run) -> list[Section]:
-    maps = feeder_maps(run)
     return [
         Section("Voltage", [voltage_envelope(run), voltage_distance(run)]),
         Section("Model against AC", [model_parity(run), model_error(run)], remark=_relaxation(run)),
-        Section("Map", maps, remark="" if maps else "The feeder has too few coordinates to draw."),
+        Section("Map", feeder_maps(run)),
         Section("Devices", device_charts(run)),
-        Section("Cost", [running_cost(run), *learning_curve(run)], remark=words.COST),
+        Section(
+            "Cost",
+            [running_cost(run), *learning_curve(run)],
+            remark=words.cost_meaning(run.scenario),
+        ),
         Section("Worst nodes", tables=_worst_nodes(run)),
     ]
 
@@ -124,20 +134,20 @@ def _relaxation(run: Run) -> str:
     return f"The largest relaxation gap was {gap:.2g}, with {counted(inexact, 'inexact slot')}."
 
 
-def _worst_nodes(run: Run) -> list[Table]:
+def _worst_nodes(run: Run) -> list[PageTable]:
     nodes, target = run.nodes, run.scenario.target_pu
     deviation = np.maximum(target - nodes["v_min_pu"], nodes["v_max_pu"] - target)
     farthest = nodes.loc[pd.Series(deviation).nlargest(_WORST_NODES).index]
     caption = f"{len(farthest)} of {counted(len(nodes), 'node')}, over every slot."
     return [
-        Table(
+        PageTable(
             "worst_voltage",
             f"Farthest from {target:g} pu",
             f"{caption} nodes.csv has them all.",
             ["Node", *_VOLTAGES.values()],
             _node_rows(farthest, _VOLTAGES, places=4),
         ),
-        Table(
+        PageTable(
             "worst_error",
             f"Largest error of {run.summary['model']}",
             caption,

@@ -4,34 +4,34 @@ import json
 from pathlib import PureWindowsPath
 from typing import Any
 
+from cosim.core._scenario import enforces_band
 from cosim.core._scenario_file import PATH_KEYS
 from cosim.report._reading import Run
-from cosim.report._words import bank_policy, counted, duration
+from cosim.results._wording import band_text, control_facts, counted, duration
 
 _LONGEST_SETTING = 2000
 
 
 def feeder_facts(run: Run) -> dict[str, str]:
-    """Return what every run of a comparison has in common."""
+    """Return what the runs of a study have in common."""
     summary, scenario = run.summary, run.scenario
     counts = summary["counts"]
     found = ", ".join(counted(n, group.removesuffix("s")) for group, n in counts.items() if n)
+    target = f" from {scenario.target_pu:g} pu" if scenario.objective == "deviation" else ""
     return {
         "Feeder": f"{summary['feeder']}: {found}",
-        "Regulators": scenario.regulators if counts["regulators"] else "none",
         "Timing": f"slots of {duration(scenario.slot_minutes)}, "
         f"{scenario.interval_slots:,} to an interval",
-        "Voltage target": f"{scenario.target_pu:g} pu",
-        "Switching cost": f"{scenario.switch_cost:g} an operation",
+        "Objective": scenario.objective + target,
+        "Band": band_text(scenario) + (", enforced" if enforces_band(scenario) else ""),
     }
 
 
 def run_facts(run: Run) -> dict[str, str]:
-    summary, counts = run.summary, run.summary["counts"]
-    facts = feeder_facts(run) if summary["slots"] else {"Feeder": summary["feeder"]}
+    summary, facts = run.summary, {"Feeder": run.summary["feeder"]}
+    if summary["slots"]:
+        facts = feeder_facts(run) | control_facts(summary, run.scenario)
     return facts | {
-        "Inverter control": summary["inverters"] if counts["inverters"] else "no inverters",
-        "Bank policy": bank_policy(summary) if counts["banks"] else "no controlled banks",
         "Load data": summary["load_source"],
         "PV data": summary["pv_source"],
         "Seed": str(summary["seed"]),

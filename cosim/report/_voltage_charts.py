@@ -1,23 +1,26 @@
 """A run's voltages, and how far the model was from them."""
 
 import numpy as np
+from matplotlib.figure import Figure
 
+from cosim.core._arrays import Floats
 from cosim.report import _drawing as draw
 from cosim.report._page import Chart
 from cosim.report._phases import draw_lines, draw_nodes, phase_groups
 from cosim.report._reading import Run
 from cosim.report._thinning import thinning_note
-from cosim.report._words import BAND, counted, distance_label
+from cosim.report._words import distance_label
+from cosim.results._wording import band_text, counted
 
 _PARITY_POINTS = 150_000
 _PARITY_SLOTS = 1000
 
 
 def voltage_envelope(run: Run) -> Chart:
-    slots, minutes = run.slots, run.scenario.slot_minutes
-    figure, axes = draw.single(draw.slot_label(minutes), "AC voltage, pu")
-    draw.envelope(axes, slots["v_min_pu"], slots["v_max_pu"])
-    draw.count_axis(axes, len(slots), minutes)
+    slots = run.slots
+    figure, axes = draw.single(run.clock.label, "AC voltage, pu")
+    draw.envelope(axes, slots["v_min_pu"], slots["v_max_pu"], run.band_pu)
+    run.clock.mark(axes, len(slots))
     if len(failed := np.flatnonzero(slots["v_min_pu"].isna())):
         axes.plot(
             failed + 0.5,
@@ -29,20 +32,35 @@ def voltage_envelope(run: Run) -> Chart:
             label="Did not converge",
         )
     draw.legend(figure, axes, columns=2 if len(failed) else 3)
-    caption = f"The lowest and highest node in every slot, with the {BAND} band."
+    caption = f"The lowest and highest node in every slot, with the {band_text(run.scenario)} band."
     return Chart(
         "voltage_envelope", "Voltage envelope", caption + thinning_note(len(slots)), figure
     )
 
 
-def voltage_distance(run: Run) -> Chart:
-    nodes, slot = run.nodes, run.summary["worst_slot"]
+def voltage_profile(run: Run, v_pu: Floats) -> Figure:
+    """Draw one slot's voltages against distance, by phase."""
+    nodes = run.nodes.assign(v_ac_pu=v_pu)
     figure, axes = draw.single(distance_label(run.summary), "AC voltage, pu")
     groups, size = phase_groups(nodes), draw.dot_size(len(nodes))
     draw_lines(axes, groups, nodes, run.branches)
-    draw_nodes(axes, groups, nodes["distance_km"], nodes["v_ac_pu"].to_numpy(), size)
-    draw.legend(figure, axes, markerscale=5 / size)
-    caption = f"Every monitored node at slot {slot:,}, the slot with the highest AC cost."
+    draw_nodes(axes, groups, nodes["distance_km"], v_pu, size)
+    draw.band(axes, run.band_pu)
+    draw.legend(
+        figure,
+        axes,
+        4 if set(groups) <= {"Phase 1", "Phase 2", "Phase 3"} else 3,
+        markerscale=5 / size,
+    )
+    return figure
+
+
+def voltage_distance(run: Run) -> Chart:
+    slot, figure = run.summary["worst_slot"], voltage_profile(run, run.nodes["v_ac_pu"].to_numpy())
+    caption = (
+        f"Every monitored node at {run.clock.at(slot)}: slot {slot:,}, which has the highest AC "
+        "cost."
+    )
     return Chart("voltage_distance", "Voltage against distance at the worst slot", caption, figure)
 
 
@@ -85,12 +103,12 @@ def model_parity(run: Run) -> Chart:
 
 
 def model_error(run: Run) -> Chart:
-    slots, minutes = run.slots, run.scenario.slot_minutes
-    figure, axes = draw.single(draw.slot_label(minutes), "Voltage error, pu")
+    slots = run.slots
+    figure, axes = draw.single(run.clock.label, "Voltage error, pu")
     draw.trace(axes, slots["error_max_pu"], draw.RED, label="Largest over nodes")
     draw.trace(axes, slots["error_rms_pu"], draw.BLUE, label="RMS over nodes")
     axes.set_ylim(0, 1.05 * slots["error_max_pu"].max() or None)
-    draw.count_axis(axes, len(slots), minutes)
+    run.clock.mark(axes, len(slots))
     draw.legend(figure, axes)
     caption = f"How far {run.summary['model']} was from AC in every slot."
     return Chart("model_error", "Error over time", caption + thinning_note(len(slots)), figure)

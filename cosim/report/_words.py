@@ -1,43 +1,32 @@
-"""Numbers and phrases that both kinds of page use."""
+"""Phrases that several kinds of page use."""
 
-import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.results._batch import BAND_PU
+from cosim.control.switching._registry import exempt_from_limits
+from cosim.core._scenario import Scenario, enforces_band
+from cosim.report._reading import Run
+from cosim.results._wording import EXEMPT, cost_unit
 
-BAND = f"{BAND_PU[0]}-{BAND_PU[1]} pu"
-COST = (
-    "A slot's cost is the sum over nodes of (V² - target²)² under AC, in pu⁴. An interval's cost "
-    "adds up its slots and any switching cost."
-)
 FUTURE = "sees the future"
-MISSING = "-"
+_COSTS = {
+    "deviation": "the sum over nodes of (V² - target²)²",
+    "losses": "the energy that the network loses",
+    "energy": "the energy from the source",
+}
 
 
-def number(value: float | None, digits: int = 4) -> str:
-    """Return `digits` significant digits, or the whole part where that has more."""
-    if value is None or not math.isfinite(value):
-        return MISSING
-    if value == 0 or abs(value) >= 10 ** (digits - 1) - 0.5:
-        return f"{value:,.0f}"
-    return f"{value:#.{digits}g}"
+def unit(scenario: Scenario) -> str:
+    return cost_unit(scenario).replace("^4", "⁴")
 
 
-def percent(share: float) -> str:
-    return f"{100 * share:.3g}%"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def duration(minutes: float) -> str:
-    if minutes >= 2880:
-        return f"{minutes / 1440:.3g} days"
-    if minutes >= 120:
-        return f"{minutes / 60:.3g} h"
-    return f"{minutes:.4g} min" if minutes >= 1 else f"{minutes * 60:.4g} s"
+def cost_meaning(scenario: Scenario) -> str:
+    charge = ", and a heavy charge for leaving the band" if enforces_band(scenario) else ""
+    return (
+        f"A slot's cost is {_COSTS[scenario.objective]} under AC, in {unit(scenario)}. An "
+        f"interval's cost adds up its slots and any price on switching{charge}."
+    )
 
 
 def synthetic_data(summary: Mapping[str, Any]) -> list[str]:
@@ -45,19 +34,39 @@ def synthetic_data(summary: Mapping[str, Any]) -> list[str]:
     kinds = [
         kind if source == "synthetic" else f"part of the {kind}"
         for kind, source in (("load", summary["load_source"]), ("PV", summary["pv_source"]))
-        if "synthetic" in source.split(" and ")
+        if "synthetic" in re.split(" and | or ", source)
     ]
     verb = "are" if len(kinds) > 1 else "is"
     return [f"Synthetic data: {' and '.join(kinds)} {verb} generated, not measured."] * bool(kinds)
 
 
-def bank_policy(summary: Mapping[str, Any]) -> str:
-    return f"{summary['capacitors']}{f' ({FUTURE})' if summary['sees_future'] else ''}"
+def privileges(sees_future: bool, exempt: bool) -> str:
+    """Return what a policy has that a controller would not."""
+    return ", ".join([FUTURE] * sees_future + [EXEMPT] * exempt)
 
 
-def sees_future(policy: str, searched_on: str | None) -> str:
+def bank_policy(run: Run) -> str:
+    name, future = run.summary["capacitors"], run.summary["sees_future"]
+    return f"{name} ({privileges(future, _is_exempt(run))})" if future else str(name)
+
+
+def sees_future(policy: str, searched_on: str | None, exempt: bool) -> str:
     search = f" It searched on {searched_on}." if searched_on else ""
-    return f"{policy} {FUTURE}: it is a yardstick, not a controller.{search}"
+    free = f" and is {EXEMPT}" if exempt else ""
+    return f"{policy} {FUTURE}{free}: it is a yardstick, not a controller.{search}"
+
+
+def yardstick(run: Run) -> list[str]:
+    """Return the caution that a policy which searched the future needs, if this one did."""
+    summary = run.summary
+    if not summary["searched_on"]:
+        return []
+    return [sees_future(summary["capacitors"], summary["searched_on"], _is_exempt(run))]
+
+
+def _is_exempt(run: Run) -> bool:
+    # A run that stopped at once may not have written its scenario.
+    return bool(run.summary["slots"]) and exempt_from_limits(run.scenario)
 
 
 def distance_label(summary: Mapping[str, Any]) -> str:

@@ -5,10 +5,12 @@ import os
 from pathlib import Path
 
 from cosim.core._errors import InputError
+from cosim.report._assessment_page import assessment_page
 from cosim.report._comparison_page import comparison_page
 from cosim.report._drawing import house_style
 from cosim.report._page import render
 from cosim.report._run_page import run_page
+from cosim.results._assessment import ASSESSMENT, Assessment
 from cosim.results._comparison import Comparison, is_comparison
 from cosim.results._disk import replace_file
 from cosim.results._folder import FIGURE_LIST, FIGURES, REPORT, remove_report
@@ -16,7 +18,7 @@ from cosim.results._result import Result
 
 
 def write_report(folder: str | os.PathLike[str]) -> Path:
-    """Write `report.html` and `figures/*.png` into a run's or a comparison's folder.
+    """Write `report.html` and `figures/*.png` into the folder of a run or of a study.
 
     Returns the path of the page. Raises `InputError` if the folder is neither, is damaged, or
     cannot be written.
@@ -25,6 +27,8 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
     with house_style():
         if is_comparison(folder):
             page = comparison_page(Comparison(folder))
+        elif ASSESSMENT.read(folder):
+            page = assessment_page(Assessment(folder))
         else:
             page = run_page(Result(folder))
         html, images = render(page)

@@ -6,18 +6,16 @@ from typing import Any
 import numpy as np
 
 from cosim.core._arrays import Floats
-from cosim.core._feeder import Feeder
 from cosim.core._step import IntervalRecord
 from cosim.models._objective import Objective
-
-BAND_PU = (0.95, 1.05)
+from cosim.results._gauges import Gauges
 
 
 class Batch:
     def __init__(
-        self, intervals: Sequence[IntervalRecord], feeder: Feeder, objective: Objective
+        self, intervals: Sequence[IntervalRecord], gauges: Gauges, objective: Objective
     ) -> None:
-        self.intervals = intervals
+        self.intervals, self.gauges, feeder = intervals, gauges, gauges.circuit.feeder
         results = [result for interval in intervals for result in interval.slots]
         slots = [result.slot for result in results]
         measured = [result.truth for result in results]
@@ -65,6 +63,20 @@ class Batch:
         )
         self.expected_p_kw = np.array([slot.pv_kw for slot in slots]) - self.curtailed_kw
         self.requested_load_kw = np.array([slot.load_kw for slot in slots]).sum(axis=1)
+        self.all_curtailed_kw = np.where(self.solved, self.curtailed_kw.sum(axis=1), np.nan)
+        self.inverter_kvar = np.where(self.solved, np.abs(self.q_kvar).sum(axis=1), np.nan)
+
+        phasors = stack([ac and ac.volts for ac in measured], gauges.circuit.ground + 1)
+        volts = np.ascontiguousarray(phasors.T, dtype=complex)
+        self.unbalance = gauges.unbalance.of(volts)
+        self.loading = gauges.loading.of(volts, self.taps.T)
+        """These two have a column a slot."""
+        self.unbalance_max, self.loading_max = _highest(self.unbalance), _highest(self.loading)
+
+
+def _highest(values: Floats) -> Floats:
+    """Return the highest in each column, or NaN where the feeder has nothing to measure."""
+    return np.asarray(values.max(axis=0)) if len(values) else np.full(values.shape[1], np.nan)
 
 
 def _squares(values: Floats) -> Floats:

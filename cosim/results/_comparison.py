@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import io
-import json
 import os
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cosim.core._errors import InputError, suggestion
-from cosim.core._text import read_bytes
-from cosim.results._csv import cell_name, header, name_cell
-from cosim.results._disk import latest, read_latest
-from cosim.results._folder import COMPARISON_SUMMARY, COMPARISON_TABLE, read_summary
+from cosim.control.switching._registry import exempt_from_limits
+from cosim.core._scenario import Scenario
+from cosim.results._csv import cell_name, table_of
 from cosim.results._result import Result
+from cosim.results._study import Study, StudyKind
+from cosim.results._wording import counted
 
 if TYPE_CHECKING:
     import pandas as pd
 
-COMPARISON_FORMAT_VERSION = 1
+COMPARISON = StudyKind(
+    noun="comparison",
+    command="compare",
+    table_file="comparison.csv",
+    format_version=2,
+    keys=frozenset({"status", "feeder", "inverters", "capacitors", "seeds"}),
+)
 COLUMNS = {
     **dict.fromkeys(("run", "inverters", "capacitors"), "%s"),
     **{"seed": "%d", "status": "%s", "sees_future": "%s", "slots": "%d"},
@@ -28,6 +33,7 @@ COLUMNS = {
     **dict.fromkeys(("oracle_ratio", "time_out_of_band", "losses_kwh"), "%.10g"),
     **{"switches": "%d", "error_max_pu": "%.7f", "error_rms_pu": "%.7f"},
     **{"slots_not_converged": "%d", "seconds_per_slot": "%.4g", "message": "%s"},
+    **{"tap_operations": "%d", "exempt_from_limits": "%s", "setting": "%s", "value": "%s"},
 }
 MEASURES = (
     "cost_total",
@@ -41,9 +47,8 @@ MEASURES = (
     "error_max_pu",
     "error_rms_pu",
     "seconds_per_slot",
+    "tap_operations",
 )
-_PAIR = ["inverters", "capacitors"]
-_SUMMARY_KEYS = {"status", "feeder", "inverters", "capacitors", "seeds", "runs"}
 
 
 def run_name(inverters: str, capacitors: str, seed: int) -> str:
@@ -56,80 +61,83 @@ def is_sound(runs: Any) -> Any:
 
 
 def table_bytes(rows: Iterable[Mapping[str, Any]]) -> bytes:
-    """Format comparison.csv. A value that a row lacks becomes an empty cell."""
-
-    def cell(value: Any, form: str) -> str:
-        if value is None:
-            return ""
-        return name_cell(str(value)) if form == "%s" else form % value
-
-    lines = (",".join(cell(row.get(name), form) for name, form in COLUMNS.items()) for row in rows)
-    return header(COLUMNS) + "".join(f"{line}\n" for line in lines).encode(errors="replace")
-
-
-def read_comparison(folder: Path) -> dict[str, Any] | None:
-    """Return a folder's comparison.json, or None where it has none of ours."""
-    try:
-        summary = json.loads(read_latest(folder / COMPARISON_SUMMARY))
-    except (OSError, ValueError):
-        return None
-    if not isinstance(summary, dict) or not {"format_version", "runs"} <= summary.keys():
-        return None
-    if summary["format_version"] != COMPARISON_FORMAT_VERSION:
-        raise InputError(
-            f"{folder} has comparison format {summary['format_version']}, which needs a newer "
-            "cosim."
-        )
-    return summary if summary.keys() >= _SUMMARY_KEYS else None
+    return table_of(COLUMNS, rows)
 
 
 def is_comparison(folder: str | os.PathLike[str]) -> bool:
-    return read_comparison(Path(folder)) is not None
+    return COMPARISON.read(Path(folder)) is not None
 
 
-class Comparison:
+class Comparison(Study):
     """A comparison folder, as it was when it was opened."""
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder).absolute()
-        summary = read_comparison(self.folder)
-        if summary is None:
-            problem = f"has no {COMPARISON_SUMMARY}" if self.folder.is_dir() else "is not a folder"
-            if read_summary(self.folder):
-                problem = "holds a single run"
-            raise InputError(f"{folder} is not a cosim comparison: it {problem}.")
-        self.summary: dict[str, Any] = summary
-        self._table = read_bytes(latest(self.folder / COMPARISON_TABLE), "comparison table")
-
-    def __repr__(self) -> str:
-        status, count = self.summary["status"], len(self.summary["runs"])
-        return f"Comparison({str(self.folder)!r}, {status}, {count} runs)"
+    kind = COMPARISON
 
     @property
-    def complete(self) -> bool:
-        """Whether every run reached its end."""
-        return bool(self.summary["status"] == "complete")
+    def setting(self) -> str | None:
+        """The setting that is varied, if one is."""
+        return str(self.summary["vary"]["setting"]) if "vary" in self.summary else None
 
     @cached_property
     def runs(self) -> pd.DataFrame:
         """comparison.csv: a row a run. Only a complete run has figures."""
         import pandas as pd
 
+        texts = ("message", "setting", "value")
         try:
             table = pd.read_csv(
                 io.BytesIO(self._table),
-                usecols=list(COLUMNS),
-                dtype=dict.fromkeys(MEASURES, float) | {"sees_future": bool, "message": str},
+                dtype=dict.fromkeys(MEASURES, float)
+                | dict.fromkeys(("sees_future", "exempt_from_limits"), bool)
+                | dict.fromkeys(texts, str),
                 keep_default_na=False,
                 na_values=[""],
             )
-        except ValueError:
-            raise InputError(
-                f"{self.folder / COMPARISON_TABLE} is damaged. cosim compare with --resume "
-                "writes it again."
-            ) from None
-        table["message"] = table["message"].fillna("").map(cell_name)
+            if "value" not in table:
+                table = self._with_later_columns(table)
+            table = table[list(COLUMNS)]
+        except (ValueError, KeyError):
+            raise self._damaged() from None
+        for column in texts:
+            table[column] = table[column].fillna("").map(cell_name)
+        if self.setting:
+            table["value"] = table["value"].map({k: v for v, k in self.value_labels.items()})
         return table
+
+    @cached_property
+    def value_labels(self) -> dict[Any, str]:
+        """The text of each `value` in `runs`, in order. Values are numbers if all of them are."""
+        vary = self.summary.get("vary", {"values": [""], "labels": [""]})
+        numeric = all(type(value) in (int, float) for value in vary["values"])
+        return dict(zip(vary["values" if numeric else "labels"], vary["labels"], strict=True))
+
+    @property
+    def length_text(self) -> str:
+        """How long a run is, which may itself be what is varied."""
+        lengths = self.summary.get("vary", {}).get("slots", [self.summary["slots"]])
+        start = f"{min(lengths):,} to " if min(lengths) < max(lengths) else ""
+        return start + counted(max(lengths), "slot")
+
+    def scenario_of(self, value: Any) -> Scenario | None:
+        """Return the settings of a complete run with this `value`, if there is one."""
+        runs = self.runs
+        names = runs["run"][(runs["status"] == "complete") & (runs["value"] == value)]
+        return self.result(names.iloc[0]).scenario if len(names) else None
+
+    def complete_results(self) -> dict[str, Result]:
+        names = self.runs["run"][self.runs["status"] == "complete"]
+        return {name: self.result(name) for name in names}
+
+    def _with_later_columns(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Complete a table of the first release, whose runs all had the same limits."""
+        done = table["run"][table["sees_future"] & (table["status"] == "complete")]
+        exempt = any(exempt_from_limits(self.result(name).scenario) for name in done[:1])
+        return table.assign(
+            tap_operations=float("nan"),
+            exempt_from_limits=table["sees_future"] & exempt,
+            setting="",
+            value="",
+        )
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
@@ -138,15 +146,16 @@ class Comparison:
         Each measure is the median across seeds, and has `_min` and `_max` columns. `seeds` counts
         the runs behind them, and `seeds_left_out` those that are unfinished or have slots that did
         not converge. A pair with any left out has no `rank` and comes last, since its figures are
-        from other data than the rest.
+        from other data than the rest. Where a setting is varied, each `value` has its own ranking.
         """
         runs, sound = self.runs, is_sound(self.runs)
+        group = ["inverters", "capacitors", "value"]
         pairs = (
             runs[list(MEASURES)]
             .where(sound, axis=0)
-            .join(runs[[*_PAIR, "sees_future"]])
+            .join(runs[[*group, "sees_future", "exempt_from_limits"]])
             .assign(sound=sound, unsound=~sound)
-            .groupby(_PAIR, sort=False)
+            .groupby(group, sort=False)
         )
         ranking = pairs.agg(
             sees_future=("sees_future", "any"),
@@ -157,17 +166,14 @@ class Comparison:
                 for name in MEASURES
                 for suffix, how in (("", "median"), ("_min", "min"), ("_max", "max"))
             },
+            exempt_from_limits=("exempt_from_limits", "any"),
         ).reset_index()
+        ranking["value"] = ranking.pop("value")
         cost = ranking["cost_total"].where(ranking["seeds_left_out"] == 0)
-        ranking.insert(0, "rank", cost.rank(method="min").astype("Int64"))
-        return ranking.sort_values("rank", kind="stable", ignore_index=True)
-
-    def result(self, run_name: str) -> Result:
-        """Open the result folder of the run with this name in `runs`."""
-        names = self.summary["runs"]
-        if run_name not in names:
-            raise InputError(f"{self.folder} has no run '{run_name}'.{suggestion(run_name, names)}")
-        return Result(self.folder / Path(run_name).name)
+        ranking.insert(0, "rank", cost.groupby(ranking["value"]).rank(method="min").astype("Int64"))
+        place = ranking["value"].map({value: at for at, value in enumerate(self.value_labels)})
+        ordered = ranking.assign(place=place).sort_values(["place", "rank"], ignore_index=True)
+        return ordered.drop(columns="place")
 
 
 def load_comparison(folder: str | os.PathLike[str]) -> Comparison:

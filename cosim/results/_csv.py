@@ -1,7 +1,7 @@
 """Formatting CSV quickly, and keeping a feeder's names as text."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,18 @@ def _fixed_point(scaled: Floats, decimals: int) -> NDArray[np.uint8]:
     cells = np.array([(scaled < 0) * ord("-"), *reversed(places)], np.uint8).T
     cells[blank] = 0
     return cells
+
+
+def table_of(formats: Mapping[str, str], records: Iterable[Mapping[str, Any]]) -> bytes:
+    """Format a small table, with its header. A value that a record lacks becomes an empty cell."""
+
+    def cell(value: Any, form: str) -> str:
+        if value is None:
+            return ""
+        return name_cell(str(value)) if form == "%s" else form % value
+
+    lines = (",".join(cell(r.get(name), form) for name, form in formats.items()) for r in records)
+    return header(formats) + "".join(f"{line}\n" for line in lines).encode(errors="replace")
 
 
 def voltage_rows(slots: Ints, v_pu: Floats) -> bytes:

@@ -15,7 +15,7 @@ from cosim.results._disk import latest, read_latest, remove_file, replace_file
 # A result of CSV tables is still of the first format, which the first release opens too.
 FORMAT_VERSIONS = {"csv": 1, "parquet": 2}
 SUMMARY, SCENARIO, CHECKPOINT, AGENT = "summary.json", "scenario.toml", "checkpoint.npz", "agent.pt"
-COMPARISON_SUMMARY, COMPARISON_TABLE = "comparison.json", "comparison.csv"
+STUDY_SUMMARIES = {"comparison.json": "a comparison", "assessment.json": "an assessment"}
 REPORT, FIGURES, FIGURE_LIST = "report.html", "figures", "figures.json"
 GROWING_TABLES = (
     "slots",
@@ -104,8 +104,9 @@ def check_writable(folder: Path, table_format: str, *, force: bool, resume: bool
         raise InputError("--force replaces a result and --resume continues it. Give only one.")
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--out {folder} is a file, and must be a folder.")
-    if (folder / COMPARISON_SUMMARY).exists():
-        raise InputError(f"{folder} holds a comparison. Choose another --out for a single run.")
+    for name, study in STUDY_SUMMARIES.items():
+        if (folder / name).exists():
+            raise InputError(f"{folder} holds {study}. Choose another --out for a single run.")
     wanted, summary = result_files(table_format), read_summary(folder)
     ours = files_of(summary) if summary else wanted if has_lost_summary(folder) else ()
     if ours and not (force or resume):

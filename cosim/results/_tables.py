@@ -20,6 +20,8 @@ _SLOTS = {
     "nodes_out_of_band": "%d",
     **dict.fromkeys(("load_kw", "pv_kw", "losses_kw", "source_kw", "source_kvar"), _KW),
     "relaxation_gap": "%.3g",
+    **dict.fromkeys(("curtailed_kw", "inverter_kvar"), _KW),
+    **dict.fromkeys(("unbalance_max", "loading_max"), _PU),
 }
 _INVERTERS = {
     **{"slot": "%d", "inverter": "%s"},
@@ -111,7 +113,8 @@ class Tables:
             *(batch.cost_ac, batch.cost_model, batch.v_ac.min(axis=1), batch.v_ac.max(axis=1)),
             *(batch.error.max(axis=1), batch.error_rms, batch.out_of_band),
             *(batch.load_kw, batch.pv_kw, batch.losses_kw, batch.source_kw, batch.source_kvar),
-            batch.gap,
+            *(batch.gap, batch.all_curtailed_kw, batch.inverter_kvar),
+            *(batch.unbalance_max, batch.loading_max),
         ]
         return rows([*_SLOTS.values()], columns)
 

@@ -37,6 +37,7 @@ from cosim.results._folder import (
     remove_result,
     table_file,
 )
+from cosim.results._gauges import Gauges
 from cosim.results._growing import GrowingTable
 from cosim.results._resuming import Extent, ResumePoint, read_resume_point
 from cosim.results._tables import Tables
@@ -58,7 +59,7 @@ class ResultWriter:
         description: dict[str, Any],
     ) -> None:
         self._folder, self._circuit, self._scenario = folder, circuit, scenario
-        self._feeder = feeder = circuit.feeder
+        feeder, self._gauges = circuit.feeder, Gauges(circuit)
         self._description = description
         self._warnings = list(description["warnings"])
         self._tables = Tables(circuit, scenario, start)
@@ -158,7 +159,7 @@ class ResultWriter:
         intervals, learning = self._intervals, np.array(self._learning, dtype=float)
         self._intervals, self._learning = [], []
         if intervals:
-            batch = Batch(intervals, self._feeder, Objective(self._scenario, self._feeder))
+            batch = Batch(intervals, self._gauges, Objective(self._scenario, self._circuit.feeder))
             rows = self._tables.new_rows(batch, learning, self._metrics)
             for name, table in self._growing.items():
                 table.append(rows[name])

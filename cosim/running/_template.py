@@ -38,6 +38,7 @@ _KEYS: dict[str, tuple[str, Any]] = {
     "max_daily_operations": ("", 10),
     "uncontrolled_banks": ("Banks that the policy leaves alone.", None),
 }
+_LEFT_OPEN = ("inverters", "capacitors", "regulators", "switch_cost")
 
 
 def write_template(feeder: str, out: str, force: bool) -> Path:
@@ -61,10 +62,13 @@ def _template(scenario: Scenario, feeder: Feeder, folder: Path) -> str:
         "banks.\n# `cosim inspect` on this file lists them. docs/scenario.md has every key.\n",
         f"format_version = {scenario.format_version}\n",
     ]
+    plain_feeder = load_scenario(scenario.feeder)
     for key, (comment, example) in _KEYS.items():
         lines += [f"\n# {comment}\n"] if comment else []
         line = _toml({key: settings.get(key, example)})
-        lines.append(line if key in settings else f"# {line}")
+        # `assess` chooses these itself, unless the file states them.
+        inherited = key in _LEFT_OPEN and settings.get(key) == getattr(plain_feeder, key)
+        lines.append(line if key in settings and not inherited else f"# {line}")
 
     # What the scenario sets beyond those keys. Its plants and banks go last, as tables.
     default = Scenario(feeder="")

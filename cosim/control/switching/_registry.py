@@ -9,6 +9,7 @@ from cosim.control.switching._hindsight import can_list_states
 from cosim.control.switching._modelled import ModelledPolicy, is_reduced
 from cosim.control.switching._tap_rule import WithTapRule
 from cosim.core._errors import InputError, suggestion
+from cosim.core._scenario import Scenario
 from cosim.models._schedule import Schedule
 
 POLICIES = {
@@ -71,3 +72,9 @@ def with_taps(policy: Policy, setup: Setup) -> Policy:
 def _imported(where: str) -> Any:
     module, _, kind = where.partition(":")
     return getattr(import_module(f"cosim.control.switching.{module}"), kind)
+
+
+def exempt_from_limits(scenario: Scenario) -> bool:
+    """Return whether the scenario sets a daily limit that its policy does not have to keep."""
+    limits = (scenario.max_daily_operations, scenario.max_daily_taps)
+    return scenario.capacitors in SEES_THE_FUTURE and limits != (None, None)

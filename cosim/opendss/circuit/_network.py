@@ -137,8 +137,9 @@ def _load_neutrals(dss: Any, ground: int) -> tuple[list[tuple[int, int, float]],
 def _read_part(
     dss: Any, kind: str, index: int, name: str, ground: int, line_units: Mapping[str, str]
 ) -> Part:
-    element = Element(f"{kind}.{name}", node_numbers(dss, ground), primitive(dss))
     buses, phases = buses_of(dss), dss.CktElement.NumPhases()
+    amps = dss.CktElement.NormalAmps() if kind in ("line", *TRANSFORMERS) else 0.0
+    element = Element(f"{kind}.{name}", node_numbers(dss, ground), primitive(dss), phases, amps)
     rated_kv: list[float] = []
     kva, length_km, has_unit = 0.0, 0.0, True
     if kind in TRANSFORMERS:

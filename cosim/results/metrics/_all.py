@@ -6,8 +6,14 @@ from cosim.core._circuit import Circuit
 from cosim.core._scenario import Scenario
 from cosim.results._batch import Batch
 from cosim.results.metrics._costs import Costs, WorstSlot
-from cosim.results.metrics._energy import Energy
+from cosim.results.metrics._energy import Energy, InverterDuty, SourceEnergy
 from cosim.results.metrics._solving import Delivery, Relaxation, Statuses
+from cosim.results.metrics._stress import (
+    BankOperations,
+    HighestLoading,
+    HighestUnbalance,
+    PeakDemand,
+)
 from cosim.results.metrics._taps import Taps
 from cosim.results.metrics._voltages import ModelError, TimeOutOfBand, Voltages
 
@@ -23,6 +29,12 @@ _METRICS = (
     Voltages,
     TimeOutOfBand,
     Energy,
+    SourceEnergy,
+    InverterDuty,
+    PeakDemand,
+    HighestUnbalance,
+    HighestLoading,
+    BankOperations,
 )
 
 

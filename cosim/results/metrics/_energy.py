@@ -24,3 +24,28 @@ class Energy(Metric):
             f"The loads drew {drawn / asked:.0%} of the energy in their profiles, because their "
             "models follow the voltage."
         ]
+
+
+class SourceEnergy(Metric):
+    sums = ("source_kw",)
+
+    def add(self, batch: Batch) -> None:
+        self.count(source_kw=batch.source_kw[batch.ok].sum())
+
+    def figures(self, slots: int, solved: int) -> dict[str, Any]:
+        return {"source_kwh": self.totals["source_kw"] * self.slot_hours}
+
+
+class InverterDuty(Metric):
+    """The real power that the plants gave up, and their reactive power in either direction."""
+
+    sums = ("curtailed_kw", "inverter_kvar")
+
+    def add(self, batch: Batch) -> None:
+        self.count(
+            curtailed_kw=batch.all_curtailed_kw[batch.ok].sum(),
+            inverter_kvar=batch.inverter_kvar[batch.ok].sum(),
+        )
+
+    def figures(self, slots: int, solved: int) -> dict[str, Any]:
+        return {f"{name}h": self.totals[name] * self.slot_hours for name in self.sums}

@@ -1,0 +1,73 @@
+"""The `assess` command."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import cosim
+from cosim.cli._options import (
+    RUN_OPTIONS,
+    GroupedCommand,
+    folder_options,
+    scenario_options,
+    worker_options,
+)
+
+if TYPE_CHECKING:
+    from cosim.results._assessment import Assessment
+
+# Where the defaults are not those of `run`.
+_OWN_TEXTS = {
+    "objective": "What to make least: energy from the source (default), losses or deviation.",
+    "enforce-band": "Put the band before the objective (on).",
+    "inverters": "For optimised: corrected, or feedback where knowledge is imperfect.",
+    "capacitors": "For optimised: a policy of cosim run (smoothed).",
+    "switch-cost": "For optimised: the cost of one bank operation (auto).",
+    "max-daily-operations": "For optimised: the most that a bank may make in a day (4).",
+    "regulators": "For optimised: controlled (default), native, locked or neutral.",
+}
+_OPTIONS = {key: (value, _OWN_TEXTS.get(key, text)) for key, (value, text) in RUN_OPTIONS.items()}
+
+
+@click.command(cls=GroupedCommand)
+@click.argument("feeder")
+@folder_options
+@worker_options
+@scenario_options(_OPTIONS)
+def assess(feeder: str, **options: Any) -> None:
+    """Show what coordinated control would buy on a feeder.
+
+    It runs the feeder as written, with volt-var, and optimised, on the same data, and writes
+    scorecard.csv and report.html. No option is needed.
+    """
+    from cosim.cli._screen import progress_bar
+    from cosim.cli._views import refuse_failures
+
+    with progress_bar("slots") as progress:
+        assessment = cosim.assess(feeder, progress=progress, **options)
+    show_assessment(assessment)
+    refuse_failures([case["status"] for case in assessment.summary["cases"].values()])
+
+
+def show_assessment(assessment: Assessment) -> None:
+    from cosim.cli._screen import say, say_all, say_wrapped, show_facts, show_table
+    from cosim.cli._views import shown
+    from cosim.results._assessment import CASES, OPTIMISED
+    from cosim.results._folder import REPORT
+    from cosim.results._wording import band_text, control_facts
+
+    s = assessment.summary
+    say_all("Note", s["notes"])
+    say_all("Warning", assessment.warnings())
+    say(f"\n{s['feeder']}: {s['slots']:,} slots in each case", "bold")
+    facts = {"Data": f"load: {s['load_source']}; PV: {s['pv_source']}"}
+    if result := assessment.complete_results().get(OPTIMISED):
+        facts["Optimised"] = f"for {s['objective']}, with a band of {band_text(result.scenario)}"
+        facts |= {f"  {k}": v for k, v in control_facts(result.summary, result.scenario).items()}
+    show_facts(facts)
+    show_table(["", *CASES, "change"], assessment.scorecard_rows())
+    for sentence in s["verdict"]:
+        say_wrapped(sentence)
+    say(f"\nReport: {shown(assessment.folder / REPORT)}")

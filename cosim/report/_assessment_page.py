@@ -1,0 +1,140 @@
+"""The page of an assessment: the verdict, the scorecard, and the feeder before and after."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from cosim.report import _drawing as draw
+from cosim.report import _words as words
+from cosim.report._layout import lay_out
+from cosim.report._map_charts import band_map
+from cosim.report._page import Cell, Chart, Page, PageTable, Section
+from cosim.report._reading import Run
+from cosim.report._setup import feeder_facts, run_details
+from cosim.report._thinning import bin_width
+from cosim.report._voltage_charts import voltage_envelope, voltage_profile
+from cosim.results._assessment import AS_WRITTEN, CASES, OPTIMISED, VOLTVAR, Assessment
+from cosim.results._scorecard import loading_place
+from cosim.results._wording import band_text, control_facts, counted, duration
+
+_TITLES = {AS_WRITTEN: "As written", VOLTVAR: "Volt-var", OPTIMISED: "Optimised"}
+_COLOURS = {AS_WRITTEN: draw.GREY, VOLTVAR: draw.ORANGE, OPTIMISED: draw.BLUE}
+
+
+def assessment_page(assessment: Assessment) -> Page:
+    summary = assessment.summary
+    runs = {case: Run(result) for case, result in assessment.complete_results().items()}
+    sections = [Section("Scorecard", tables=[_scorecard(assessment, runs)])]
+    if runs.keys() >= {AS_WRITTEN, OPTIMISED} and summary["slots_compared"]:
+        sections += [_before_and_after(runs), Section("Energy", [_demand(runs), _saved(runs)])]
+    subtitle = [f"{counted(summary['slots'], 'slot')} a case", f"objective: {summary['objective']}"]
+    cautions, setup = words.synthetic_data(summary), {"Feeder": summary["feeder"]}
+    if best := runs.get(OPTIMISED):
+        subtitle[0] += f" ({duration(summary['slots'] * best.scenario.slot_minutes)})"
+        subtitle.append(f"band: {band_text(best.scenario)}")
+        cautions += words.yardstick(best)
+        setup = feeder_facts(best)
+    for case, run in runs.items():
+        controls = control_facts(run.summary, run.scenario).items()
+        setup[_TITLES[case]] = " ".join(f"{devices}: {text}." for devices, text in controls)
+    return Page(
+        title=f"What coordinated control would buy on {summary['feeder']}",
+        subtitle=" · ".join(subtitle),
+        verdict=summary["verdict"],
+        alerts=[],
+        cautions=cautions,
+        sections=sections,
+        setup=setup | {"Load data": summary["load_source"], "PV data": summary["pv_source"]},
+        notes=summary["notes"],
+        warnings=assessment.warnings(),
+        details=run_details(best) if best else {},
+    )
+
+
+def _scorecard(assessment: Assessment, runs: Mapping[str, Run]) -> PageTable:
+    caption = (
+        "As written, every device does what the feeder's file says. Volt-var puts the inverters "
+        "on a local curve. Optimised coordinates the inverters, banks and taps; the change is its "
+        "figure less that as written. Time out of band is the share of slots with any node "
+        "outside, and node-time the share of all nodes and slots."
+    )
+    if OPTIMISED in runs and (place := loading_place(runs[OPTIMISED].summary)):
+        caption += f" Its highest loading is on {place}."
+    return PageTable(
+        "scorecard",
+        "Three cases on the same load and sun",
+        caption,
+        ["Figure", *(_TITLES[case] for case in CASES), "Change"],
+        [[Cell(text) for text in row] for row in assessment.scorecard_rows()],
+    )
+
+
+def _before_and_after(runs: Mapping[str, Run]) -> Section:
+    pair = {case: runs[case] for case in (AS_WRITTEN, OPTIMISED)}
+    before, layout = runs[AS_WRITTEN], lay_out(runs[AS_WRITTEN])
+    rows = [_on_one_scale(voltage_envelope(run) for run in pair.values())]
+    demand = before.slots["source_kw"].where(runs[OPTIMISED].slots["source_kw"].notna())
+    if len(kept := demand.iloc[:: before.summary["voltages_every"]].dropna()):
+        slot = int(kept.index[int(kept.argmax())])
+        caption = f"Every monitored node at {before.clock.at(slot)}, the peak of demand as written."
+        figures = (voltage_profile(r, r.voltages("voltages_ac", [slot])[0]) for r in pair.values())
+        rows.append(
+            _on_one_scale(Chart("voltage_profile", "Voltage by phase", caption, f) for f in figures)
+        )
+    rows.append([band_map(run, layout) for run in pair.values()])
+    charts = [
+        replace(
+            chart,
+            name=f"{chart.name}_{case.replace('-', '_')}",
+            title=f"{chart.title}: {_TITLES[case].lower()}",
+        )
+        for row in rows
+        for case, chart in zip(pair, row, strict=True)
+    ]
+    return Section("Before and after", charts, remark="The two figures of a pair share a scale.")
+
+
+def _on_one_scale(charts: Iterable[Chart]) -> list[Chart]:
+    charts = list(charts)
+    limits = np.array([chart.figure.axes[0].get_ylim() for chart in charts])
+    for chart in charts:
+        chart.figure.axes[0].set_ylim(limits.min(), limits.max())
+    return charts
+
+
+def _demand(runs: Mapping[str, Run]) -> Chart:
+    clock, count = runs[AS_WRITTEN].clock, len(runs[AS_WRITTEN].slots)
+    figure, axes = draw.single(clock.label, "Power from the source, kW")
+    width = bin_width(count, 200)
+    for case in (AS_WRITTEN, OPTIMISED):
+        power = runs[case].slots["source_kw"].reset_index()
+        means = power.groupby(power["index"] // width).mean()
+        x, style = means["index"] + 0.5, "o" if count == 1 else "-"
+        axes.plot(x, means["source_kw"], style, color=_COLOURS[case], label=_TITLES[case])
+    axes.yaxis.set_major_formatter("{x:,g}")
+    clock.mark(axes, count)
+    draw.legend(figure, axes)
+    caption = "The loads and the losses, less what is generated on the feeder."
+    if width > 1:
+        caption += f" Each point is the mean of {width:,} slots."
+    return Chart("source_power", "Demand", caption, figure)
+
+
+def _saved(runs: Mapping[str, Run]) -> Chart:
+    before = runs[AS_WRITTEN]
+    of_losses = before.scenario.objective == "losses"
+    column, what = ("losses_kw", "Losses") if of_losses else ("source_kw", "Energy")
+    figure, axes = draw.single(before.clock.label, f"{what} saved so far, kWh")
+    solved = np.all([run.slots[column].notna() for run in runs.values()], axis=0)
+    for case, run in runs.items():
+        if case != AS_WRITTEN:
+            saved_kw = (before.slots[column] - run.slots[column]).where(solved, 0)
+            saved_kwh = np.append(0, saved_kw.cumsum()) * before.scenario.slot_minutes / 60
+            axes.plot(saved_kwh, color=_COLOURS[case], label=_TITLES[case])
+    axes.axhline(0, color=draw.GREY, linewidth=0.8)
+    axes.yaxis.set_major_formatter("{x:,g}")
+    before.clock.mark(axes, len(solved))
+    draw.legend(figure, axes)
+    caption = "Against the feeder as written. Where a line falls, that case is doing worse."
+    return Chart("energy_saved", f"{what} saved", caption, figure)

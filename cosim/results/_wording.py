@@ -1,0 +1,68 @@
+"""Numbers and phrases that the screen, the verdict and the reports share."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from cosim.core._scenario import Scenario
+
+MISSING = "-"
+EXEMPT = "exempt from the daily limits"
+
+
+def significant(value: float | None, digits: int = 4) -> str:
+    """Return `digits` significant digits, or the whole part where that has more."""
+    if value is None or not math.isfinite(value):
+        return MISSING
+    if value == 0 or abs(value) >= 10 ** (digits - 1) - 0.5:
+        return f"{value:,.0f}"
+    return f"{value:#.{digits}g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def duration(minutes: float) -> str:
+    if minutes >= 2880:
+        return f"{minutes / 1440:.3g} days"
+    if minutes >= 120:
+        return f"{minutes / 60:.3g} h"
+    return f"{minutes:.4g} min" if minutes >= 1 else f"{minutes * 60:.4g} s"
+
+
+def band_text(scenario: Scenario) -> str:
+    return f"{scenario.v_min_pu:g}-{scenario.v_max_pu:g} pu"
+
+
+def cost_unit(scenario: Scenario) -> str:
+    return "pu^4" if scenario.objective == "deviation" else "kWh"
+
+
+def price_text(summary: Mapping[str, Any], scenario: Scenario, device: str) -> str:
+    """Return the price and the limit that a run put on each `bank` or `regulator`, if any."""
+    key, move, limit = {
+        "bank": ("switch_cost", "an operation", scenario.max_daily_operations),
+        "regulator": ("tap_cost", "a step", scenario.max_daily_taps),
+    }[device]
+    # The first release kept the price in the scenario alone.
+    price = summary.get(key, getattr(scenario, key))
+    parts = [f"{price:g} {cost_unit(scenario)} {move}"] if price else []
+    if limit is not None:
+        parts.append(EXEMPT if summary["sees_future"] else f"at most {limit:,} a day each")
+    return "".join(f", {part}" for part in parts)
+
+
+def control_facts(summary: Mapping[str, Any], scenario: Scenario) -> dict[str, str]:
+    """Return how many of each device there are, and what controlled them."""
+    future = ", which sees the future" if summary["sees_future"] else ""
+    controls = {
+        "inverters": summary["inverters"],
+        "banks": summary["capacitors"] + future + price_text(summary, scenario, "bank"),
+        "regulators": scenario.regulators + price_text(summary, scenario, "regulator"),
+    }
+    counts = summary["counts"]
+    return {
+        devices.capitalize(): f"{counts[devices]:,}, {text}" if counts[devices] else "none"
+        for devices, text in controls.items()
+    }

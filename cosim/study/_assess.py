@@ -1,0 +1,89 @@
+"""What coordinated control would buy on a feeder: three cases, into an assessment folder."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from cosim.core._errors import InputError
+from cosim.core._scenario import Scenario, knows_exactly
+from cosim.core._scenario_file import load_scenario, stated_keys
+from cosim.results._assessment import AS_WRITTEN, OPTIMISED, VOLTVAR, Assessment
+from cosim.running._assembly import scenario_with_objects
+from cosim.running._inputs import read_inputs
+from cosim.running._run import Progress
+from cosim.study._conduct import check_workers, conducted
+from cosim.study._folder import study_folder
+from cosim.study._plan import Plan, describe_data, try_run, with_settings
+from cosim.study._scoring import AssessmentStanding
+
+# The two baselines keep the file's own controls, with nothing to limit or price them.
+_UNTOUCHED: dict[str, Any] = {
+    **{"capacitors": "native", "regulators": "native", "fixed_state": None, "curtail": False},
+    **{"switch_cost": 0.0, "max_daily_operations": None, "tap_cost": None, "max_daily_taps": None},
+}
+
+
+def assess(
+    feeder: str | os.PathLike[str] | Scenario,
+    *,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    force: bool = False,
+    resume: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Assessment:
+    """Run a feeder as written, with volt-var, and optimised, and write the scorecard and report.
+
+    `options` are scenario keys, as for `run`. Those of the controllers, their prices and their
+    limits apply to `optimised` alone, and the rest to all three cases. The other arguments are
+    those of `compare`.
+
+    Raises `InputError` before anything is written. A failed case raises nothing: the others go
+    on, the result is not `complete`, and its `verdict` says why.
+    """
+    from cosim.report._write import write_report  # Matplotlib is slow to load.
+
+    check_workers(jobs, scheduler)
+    if not all(isinstance(options.get(key), str | None) for key in ("inverters", "capacitors")):
+        raise InputError(
+            "assess takes controllers by name. Run your own with cosim.run, whose summary has the "
+            "same scorecard."
+        )
+    scenario = load_scenario(feeder, **options)
+    stated = stated_keys(feeder) | {key for key, value in options.items() if value is not None}
+    chosen = {key: value for key, value in _optimised(scenario).items() if key not in stated}
+    optimised, _ = scenario_with_objects(scenario, chosen)
+    folder = study_folder(AssessmentStanding.kind, scenario, out, reuse=force or resume)
+    how: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler, "force": force, "resume": resume}
+    with conducted(
+        AssessmentStanding, folder, lambda _: _plan(optimised), progress=progress, **how
+    ):
+        write_report(folder)
+        return Assessment(folder)
+
+
+def _optimised(scenario: Scenario) -> dict[str, Any]:
+    """Return the best settings that we have. Any that the user states take their place."""
+    return {
+        "objective": "energy",
+        "enforce_band": True,
+        "inverters": "corrected" if knows_exactly(scenario) else "feedback",
+        "capacitors": "smoothed",
+        "regulators": "controlled",
+        "switch_cost": "auto",
+        "max_daily_operations": 4,
+    }
+
+
+def _plan(optimised: Scenario) -> Plan:
+    inputs = read_inputs(optimised)
+    runs = {
+        AS_WRITTEN: with_settings(inputs, inverters="native", **_UNTOUCHED),
+        VOLTVAR: with_settings(inputs, inverters="voltvar", **_UNTOUCHED),
+        OPTIMISED: inputs,
+    }
+    data = describe_data([try_run(run) for run in runs.values()])
+    description = {"feeder": Path(optimised.feeder).name, "objective": optimised.objective, **data}
+    return Plan(runs, dict.fromkeys(runs, data["slots"]), description)

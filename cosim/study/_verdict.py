@@ -1,0 +1,157 @@
+"""An assessment in plain sentences: what was saved, what it cost, and what got worse."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from cosim.core._scenario import Scenario
+from cosim.results._assessment import AS_WRITTEN, OPTIMISED, VOLTVAR
+from cosim.results._scorecard import SCORES
+from cosim.results._wording import band_text, counted, duration, significant
+
+_Row = Mapping[str, Any]
+_GOALS = {"energy": "source_kwh", "losses": "losses_kwh", "deviation": "cost_ac"}
+# A smaller share of the load's energy, or of the goal's own figure, is no saving and no loss.
+_NO_CHANGE = 5e-5
+# As in the scorecard, whose kWh and kvarh have one decimal.
+_LEAST_SHOWN = 0.05
+# What may get worse, with the least rise worth a word: a share of the figure, and an amount.
+_WORSE = {
+    "source_kwh": (_NO_CHANGE, 0.05),
+    "losses_kwh": (0.005, 0.05),
+    "peak_source_kw": (0.001, 0.05),
+    "time_out_of_band": (0.01, 0),
+    "node_time_out_of_band": (0.01, 0),
+    "unbalance_max": (0.01, 1e-4),
+    "loading_max": (0.005, 1e-3),
+    "tap_operations": (0, 0),
+    "bank_operations": (0, 0),
+}
+
+
+def verdict(rows: Mapping[str, _Row], scenario: Scenario, slots: int, compared: int) -> list[str]:
+    """`rows` holds each case's figures, on the `compared` slots that all of them solved."""
+    lacking = [
+        f"{case} failed. {row['message']}"
+        if row["status"] == "failed"
+        else f"{case} is unfinished."
+        for case, row in rows.items()
+        if row["status"] != "complete"
+    ]
+    before, after = rows[AS_WRITTEN], rows[OPTIMISED]
+    if not before["status"] == after["status"] == "complete":
+        return [f"There is no verdict: {lacking[0]}", *(f"Case {text}" for text in lacking[1:])]
+    if not compared:
+        return ["There is no verdict: the power flow converged in no slot for every case."]
+    simpler = _simpler(rows[VOLTVAR], before, after, _GOALS[scenario.objective])
+    sentences = [
+        _saving(before, after, scenario, duration(compared * scenario.slot_minutes)),
+        _price(before, after),
+        f"{_worse(before, after, scenario)}{simpler}.",
+        *(f"Case {text}" for text in lacking),
+    ]
+    if compared < slots:
+        lost = [f"{n:,} of {case}" for case, r in rows.items() if (n := r["slots_not_converged"])]
+        sentences.append(
+            f"The figures cover the {compared:,} of {slots:,} slots that every case solved: the "
+            f"power flow did not converge in {_listed(lost)}."
+        )
+    return sentences
+
+
+def _gain(before: _Row, after: _Row, goal: str) -> float:
+    """Return how much lower the goal's figure is, or 0 where that is too little to tell."""
+    gain = float(before[goal] - after[goal])
+    scale = before["load_kwh" if goal == "source_kwh" else goal]
+    return gain if abs(gain) > _NO_CHANGE * abs(scale) else 0.0
+
+
+def _saving(before: _Row, after: _Row, scenario: Scenario, length: str) -> str:
+    goal = _GOALS[scenario.objective]
+    gain = _gain(before, after, goal)
+    size, less = abs(gain), "less" if gain > 0 else "more"
+    if not gain:
+        what = {"energy": "energy", "losses": "losses", "deviation": "voltage deviation"}
+        did = f"saved no {what[scenario.objective]} against the feeder as written"
+    elif goal == "source_kwh":
+        did = f"drew {_kwh(size)} {less} from the source than the feeder as written"
+        did += _share(size, before["load_kwh"], "the load's energy")
+    elif goal == "losses_kwh":
+        did = f"had {_kwh(size)} {less} in losses than the feeder as written"
+        did += _share(size, before[goal], "them")
+    else:
+        did = (
+            f"had a voltage deviation of {significant(after[goal])} pu^4, against "
+            f"{significant(before[goal])} for the feeder as written"
+        )
+    opening = "Optimised control loses: over {} it" if gain < 0 else "Over {}, optimised control"
+    return f"{opening.format(length)} {did}{_band(before, after, scenario, gain)}."
+
+
+def _band(before: _Row, after: _Row, scenario: Scenario, gain: float) -> str:
+    """Return a clause on the band, where there is good news of it."""
+    name, band = "node_time_out_of_band", band_text(scenario)
+    joint = ", and" if gain > 0 else ", though it"
+    if after[name] < before[name]:
+        return f"{joint} cut the node-time outside {band} {_change(name, before, after)}"
+    return "" if after[name] else f", and kept every node within {band}"
+
+
+def _price(before: _Row, after: _Row) -> str:
+    def moves(row: _Row) -> list[str]:
+        used = [
+            counted(row["tap_operations"], "tap step"),
+            counted(row["bank_operations"], "bank operation"),
+            f"{_amount(row['inverter_kvarh'])} kvarh from the inverters",
+        ]
+        shed = max(before["curtailed_kwh"], after["curtailed_kwh"]) >= _LEAST_SHOWN
+        return used + [f"{_amount(row['curtailed_kwh'])} kWh of curtailed PV"] * shed
+
+    earlier = [text.split()[0] for text in moves(before)]
+    return f"It took {_listed(moves(after))}, against {_listed(earlier)} as written."
+
+
+def _worse(before: _Row, after: _Row, scenario: Scenario) -> str:
+    found = [
+        f"{SCORES[name].name.lower()} {_change(name, before, after)}"
+        for name, (share, amount) in _WORSE.items()
+        if name != _GOALS[scenario.objective]
+        and before[name] is not None
+        and after[name] - before[name] > max(share * abs(before[name]), amount)
+    ]
+    # Inside the band a lower voltage is the means of saving, and no fault.
+    for name, limit, sign in (
+        ("v_min_pu", scenario.v_min_pu, -1),
+        ("v_max_pu", scenario.v_max_pu, 1),
+    ):
+        if min(sign * (after[name] - limit), sign * (after[name] - before[name])) > 1e-4:
+            found.append(f"{SCORES[name].name.lower()} {_change(name, before, after)}")
+    return f"What got worse: {'; '.join(found)}" if found else "Nothing else got worse"
+
+
+def _simpler(voltvar: _Row, before: _Row, after: _Row, goal: str) -> str:
+    """Return a clause if volt-var, which needs no communications, is the best of the three."""
+    if voltvar["status"] != "complete":
+        return ""
+    lower = _gain(after, voltvar, goal) > 0 and _gain(before, voltvar, goal) > 0
+    as_safe = voltvar["node_time_out_of_band"] <= after["node_time_out_of_band"]
+    return "; and volt-var alone did better" if lower and as_safe else ""
+
+
+def _change(name: str, before: _Row, after: _Row) -> str:
+    return f"from {SCORES[name].text(before[name])} to {SCORES[name].text(after[name])}"
+
+
+def _amount(energy: float) -> str:
+    return significant(energy if energy >= _LEAST_SHOWN else 0, 3)
+
+
+def _kwh(energy: float) -> str:
+    return f"{significant(energy, 3)} kWh"
+
+
+def _share(part: float, whole: float, name: str) -> str:
+    return f" ({significant(100 * part / whole, 2)}% of {name})" if whole > 0 else ""
+
+
+def _listed(items: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(items[:-1]), items[-1])))
