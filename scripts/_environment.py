@@ -3,10 +3,13 @@
 import hashlib
 import os
 import shlex
+import shutil
 import subprocess
 import sys
+import tempfile
+import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -14,6 +17,7 @@ ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
 
 _STAMP = VENV / "cosim-installed.txt"
+_REDRAW_SECONDS = 0.5
 _WINDOWS = os.name == "nt"
 _PROBE = "import sys; sys.exit(sys.version_info < (3, 11) or sys.prefix == sys.base_prefix)"
 
@@ -88,13 +92,19 @@ def create(environment: Path) -> Path:
 def pip(
     python: Path, action: str, *arguments: str | Path, pins: str | Path = "constraints.txt"
 ) -> None:
-    """Run `pip install` or `pip wheel` in the checkout, against a file of pinned versions."""
+    """Run `pip install` or `pip wheel` in the checkout, against a file of pinned versions.
+
+    Its output is shown only if it fails.
+    """
     options = ["--disable-pip-version-check", "--constraint", pins]
     shown = shlex.join(map(str, [action, *arguments]))
-    require(
-        [python, "-m", "pip", action, *options, *arguments],
-        f"pip {shown} failed. Its output above gives the reason; correct that and run this again.",
-    )
+    status, output = _behind_progress([python, "-m", "pip", action, *options, *arguments])
+    if status:
+        say(output.rstrip())
+        raise ScriptError(
+            f"pip {shown} failed. Its output above gives the reason; correct that and run this "
+            "again."
+        )
 
 
 def prepare(*extras: str) -> Path:
@@ -117,6 +127,31 @@ def prepare(*extras: str) -> Path:
     pip(python, "install", "--editable", f".[{','.join(wanted)}]" if wanted else ".")
     _STAMP.write_text("\n".join([fingerprint, *wanted, ""]), "utf-8")
     return python
+
+
+def _behind_progress(command: Command) -> tuple[int, str]:
+    """Return a command's status and output. A terminal shows its time and its latest line."""
+    start, live = time.monotonic(), sys.stderr.isatty()
+    width = shutil.get_terminal_size().columns - 1
+    output = b""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        log = Path(folder, "output")
+        with (
+            log.open("wb") as written,
+            log.open("rb") as read,
+            subprocess.Popen(command, cwd=ROOT, stdout=written, stderr=written) as process,
+        ):
+            status = None
+            while status is None:
+                with suppress(subprocess.TimeoutExpired):
+                    status = process.wait(_REDRAW_SECONDS)
+                output += read.read()
+                if live:
+                    latest = output.rstrip().rpartition(b"\n")[2].decode("ascii", "ignore")
+                    line = f"{time.monotonic() - start:4.0f} s  {' '.join(latest.split())}"
+                    text = line[:width] if status is None else ""
+                    print(f"\r{text:<{width}}\r", end="", file=sys.stderr, flush=True)
+    return status, output.decode(errors="replace")
 
 
 def _fingerprint() -> str:

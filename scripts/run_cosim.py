@@ -1,6 +1,7 @@
-"""Set up .venv if needed, then do `cosim run` with the arguments given.
+"""Set up .venv if needed, then run cosim with the arguments given. The default command is `run`.
 
 Usage: python scripts/run_cosim.py ieee123 [options of cosim run]
+       python scripts/run_cosim.py assess FEEDER [options of cosim assess]
 """
 
 import sys
@@ -11,8 +12,12 @@ if sys.version_info < (3, 11):  # noqa: UP036
 
 from _environment import hand_over, plain_errors, prepare
 
+COMMANDS = ("assess", "compare", "export-dss", "init", "inspect", "report", "run", "validate")
+
 if __name__ == "__main__":
+    words = sys.argv[1:]
+    if not words or words[0] not in COMMANDS:
+        words.insert(0, "run")
     with plain_errors():
         # -P keeps the user's own files, such as a random.py, from shadowing modules.
-        command = [str(prepare()), "-P", "-m", "cosim", "run"]
-        hand_over(command + sys.argv[1:])
+        hand_over([str(prepare()), "-P", "-m", "cosim", *words])

@@ -14,6 +14,8 @@ from pathlib import Path
 import pytest
 from packaging.version import Version
 
+from cosim.cli._main import cli
+
 ROOT = Path(__file__).resolve().parents[1]
 
 PYPROJECT = """
@@ -119,6 +121,13 @@ def test_run_passes_arguments_folder_and_status_through(project, tmp_path):
     assert result.returncode == 2
 
 
+def test_a_command_may_be_named(project, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    [call] = calls(run(project, "run_cosim.py", "assess", "my feeder.dss"))
+    assert call["arguments"] == ["assess", "my feeder.dss"]
+    assert set(runpy.run_path(ROOT / "scripts" / "run_cosim.py")["COMMANDS"]) == set(cli.commands)
+
+
 def test_alternating_scripts_installs_nothing_more(project):
     assert run(project, "check.py").returncode == 0
     for script in ("run_cosim.py", "check.py"):
@@ -129,7 +138,8 @@ def test_alternating_scripts_installs_nothing_more(project):
 def test_changed_requirements_are_installed(project, name):
     with (project / name).open("a") as file:
         file.write("# changed\n")
-    assert "Installing" in run(project, "run_cosim.py").stderr
+    [said] = run(project, "run_cosim.py").stderr.splitlines()
+    assert said.startswith("Installing cosim")
     assert "Installing" not in run(project, "run_cosim.py").stderr
     assert "Installing" in run(project, "check.py").stderr, "the dev extra is still to install"
 
@@ -142,6 +152,7 @@ def test_failed_install_is_explained_and_tried_again(project):
     constraints.write_bytes(before)
     assert (failed.returncode, failed.stdout) == (1, "")
     assert failed.stderr.splitlines()[-1].startswith("Error: pip install")
+    assert "standin==2" in failed.stderr, "pip's own reason is shown"
 
     retried = run(project, "run_cosim.py")
     assert "Installing" in retried.stderr
