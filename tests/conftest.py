@@ -1,10 +1,12 @@
 import itertools
 import os
+from functools import partial
 from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 from hypothesis import settings
+from profile_files import read_profile
 
 import cosim
 import cosim.opendss  # Loads the engine as a run does, before a test imports it directly.
@@ -49,3 +51,9 @@ def cli(tmp_path, monkeypatch):
     (tmp_path / "cwd").mkdir()
     monkeypatch.chdir(tmp_path / "cwd")
     return lambda *words: CliRunner().invoke(command, list(map(str, words)), catch_exceptions=False)
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    """Read text or bytes as a profile, in kW unless `values` says otherwise."""
+    return partial(read_profile, tmp_path_factory.mktemp("profiles") / "meter.csv")

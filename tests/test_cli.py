@@ -144,6 +144,16 @@ def test_init_writes_a_scenario_that_runs_as_the_feeder_does(cli, tmp_path, buil
         assert cosim.load_feeder("scenario.toml").inverters.rated_kw.tolist() == [100]
 
 
+def test_inspect_shows_how_a_profile_will_be_read(cli):
+    Path("log.csv").write_text("time,kWh,Volts\n10:00,0.5,231\n10:15,1.5,229\n")
+    output = cli("inspect", "sce47", "--load-profile", "log.csv", "--load-values", "kw").output
+    rows = [" ".join(line.split()) for line in output.splitlines()]
+    assert "2 (kWh) energy in kWh load kW kW 2 6" in rows
+    assert "3 (Volts) voltage left out" in rows
+    assert "Load, kW 9,040.0 50.0 100.0 150.0" in rows
+    assert [path.name for path in Path().iterdir()] == ["log.csv"]
+
+
 def test_inspect_lists_the_devices_in_the_order_of_fixed_state(cli, tmp_path):
     odd = 'new "capacitor.[bold]x" bus1=b2 kv=12.47 kvar=300\nnew load.lost bus1=b22 kw=1\n'
     output = cli(

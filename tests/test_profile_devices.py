@@ -116,6 +116,38 @@ def test_kw_keeps_the_power_factor_and_spares_loads_without_one(write):
     assert (scaled.load_kw.tolist(), scaled.load_kvar.tolist()) == ([[5, 0]], [[2.5, 3.5]])
 
 
+@pytest.mark.parametrize(
+    ("header", "values", "kvar"),
+    [
+        ("l1 kW,x kW,l1 kvar", "kw", [0.125, -0.25]),
+        ("l1 kW,x kW,l1 kvar", "shape", [5, -10]),
+        ("l1 kW,x kW,l1 kvar", "multiplier", [1.25, -5]),
+        ("P2,P1,Q2", "multiplier", [-1.25, 2.5]),
+    ],
+)
+def test_a_kvar_column_drives_its_load_alone(write, header, values, kvar):
+    settings = {"load_profile": write(f"{header}\n0.5,0.25,-0.25\n"), "load_values": values}
+    assert everything(profiles(feeder(kw=(10, 20)), **settings)).load_kvar.tolist() == [kvar]
+
+
+def test_a_long_gap_in_kvar_stops_the_run(write):
+    with pytest.raises(InputError, match=r"2 \(kvar\) has a gap"):
+        profiles(load_profile=write("kW,kvar\n1,1\n" + "1,\n" * 20))
+
+
+def test_a_load_whose_name_reads_as_a_quantity_is_not_dropped_silently(write):
+    with pytest.raises(InputError, match=r"2 \(l1 \(V\)\) is named after the load l1.*voltage"):
+        profiles(load_profile=write("l0,l1 (V)\n0.5,0.25\n"))
+
+
+def test_a_typical_year_meets_the_load_on_its_own_day(write):
+    days = np.arange("2001-01-01", "2002-01-01", dtype="datetime64[D]").tolist()
+    sun = "month,day,x\n" + "".join(f"{day:%m,%d},0.{day:%m%d}\n" for day in days)
+    load = write(hourly("2024-07-09", 48))
+    made = profiles(load_profile=load, pv_profile=write(sun, "pv.csv"), slot_minutes=1440)
+    assert everything(made).irradiance[:, 0].tolist() == [0.0709, 0.0710]
+
+
 def test_fixed_loads_keep_nameplate_whatever_the_source(write):
     network = feeder(fixed=(0,), fixed_kvar=(1,))
     own = feeder(fixed=(0,), fixed_kvar=(1,), shapes=(shape([0.5, 0.25], [3, 4]),) * 3)

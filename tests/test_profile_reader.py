@@ -20,29 +20,6 @@ VALUES = [[0.5, 1200.25], [0.75, 3.5]]
 START = datetime(2024, 3, 14, 10)
 
 
-class Read:
-    def __init__(self, table):
-        self.rows = table.rows(0, table.series.slots)
-        self.first = self.rows[:, 0].tolist()
-        self.start = table.series.clock and table.series.clock.start
-        self.names = table.series.names
-        self.notes = "\n".join(table.notes)
-        self.long_gaps = len(table.series.gaps.row)
-
-
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("profiles") / "meter.csv"
-
-    def read_content(content, kind="load", slot_minutes=1, **settings):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        settings = {"profile": path, "values": "kw", **settings}
-        settings = {f"{kind}_{key}": value for key, value in settings.items()}
-        return Read(read_table(Scenario(feeder="any", slot_minutes=slot_minutes, **settings), kind))
-
-    return read_content
-
-
 def series(times, header="time,x"):
     """The nth row holds n + 0.5."""
     return f"{header}\n" + "".join(f"{time},{at}.5\n" for at, time in enumerate(times))

@@ -90,6 +90,9 @@ def _named(wanted: str, recording: Recording, is_total: Test, request: Request) 
 
 def _clearly_right(channels: list[Channel], is_total: Test, request: Request) -> list[Channel]:
     plausible = [channel for channel in channels if _is_plausible(channel, request)]
+    if request.kind == "pv" and any(channel.measure.flow == "use" for channel in channels):
+        # An inverter's grid power is its output, but a household's is not.
+        plausible = [c for c in plausible if c.measure.flow not in ("grid", "net")]
     if not plausible:
         raise _unclear("no column seems to be", channels, channels, {}, request)
     pool = _of_one_quantity(plausible, channels, request)
@@ -151,10 +154,9 @@ def _indirect(pool: list[Channel], request: Request) -> Test:
     flows = {channel.measure.flow for channel in pool}
     second = {"net"}
     if request.kind == "pv":
-        second |= {"delivered", "export"} if "generation" in flows else set()
-        second |= {"delivered"} if "export" in flows else set()
+        second |= {"grid", "export"} if flows & {"generation", ""} else {"grid"}
     elif "use" in flows:
-        second |= {"delivered", "import"}
+        second |= {"grid", "import"}
     return lambda channel: channel.measure.flow in second
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 POWER, REACTIVE, IRRADIANCE, UNKNOWN = "power", "reactive power", "irradiance", "unknown"
 IDENTIFIER, CALENDAR = "an identifier", "part of a date or time"
+_STATE = "a state or setting"
 CLASS = re.compile(r"^(?:load|pvsystem)\.(?=\w)", re.IGNORECASE)
 """How OpenDSS begins a device's full name."""
 
@@ -58,8 +59,9 @@ _OTHER_WORDS = {
     "weather": "humidity|rh|humedad|humidite|wind ?(?:speed|spd|dir|direction)?|w[sd] 10 m|gust"
     "|pressure|rain|rainfall|precip[a-z]*|snow|clouds?|albedo|visibility|aod|ozone|weather",
     "an angle": "angle|azimuth|zenith|elevation|aoi|h sun|lat|latitude|lon|longitude",
-    "a state or setting": "soc|efficiency|thd|tap|mode|code|error|alarm|count|tariff|rate|type"
-    "|holiday|weekend|occupancy|version|duration|length|capacity|postcode|zip|label|rssi",
+    _STATE: "soc|efficiency|thd|tap|mode|code|error|alarm|count|tariff|rate|type"
+    "|holiday|weekend|occupancy|version|duration|length|capacity(?! factor)|postcode|zip"
+    "|label|rssi",
     "gas or water": "therms?|gas(?! turbine)|ccf",
 }
 _CALENDAR = re.compile(
@@ -73,8 +75,8 @@ _FLOWS = {
     "storage": "battery|batt|storage|charge|charging|discharge|discharging",
     "export": "export|exports|exported|received|rec|feed ?in|fed|to grid|surplus|einspeisung"
     "|teruglevering|injection|2 8 \\d",
-    "import": "import|imports|imported|purchased|from grid|grid|bezug|netzbezug|1 8 \\d",
-    "delivered": "delivered|del",
+    "import": "import|imports|imported|purchased|from grid|bezug|netzbezug|1 8 \\d",
+    "grid": "delivered|del|grid",
     "use": "consumption|consumed|usage|use|used|load|demand|verbrauch|verbruik|consommation"
     "|consumo",
     "generation": "pv|solar|generation|generated|gen|production|produced|yield|inverter|inv|wind"
@@ -83,7 +85,7 @@ _FLOWS = {
 _TRAITS = {
     "dc": "dc|pdc|mppt?",
     "statistic": "max|maximum|min|minimum|std|stdev|stddev|forecast|predicted|expected|limit"
-    "|setpoint|rated|nominal|installed|capacity|clear|clearsky",
+    "|setpoint|rated|nominal|installed|capacity(?! factor)|clear|clearsky",
     "part": "sub ?meter(?:ing)?",
     "phase": "l [123]|(?:phase|ph) [abc123]",
     "sum": "total|sum|aggregate|gesamt",
@@ -210,6 +212,9 @@ def measures_of(names: Sequence[str], unit_texts: Sequence[str]) -> list[Measure
         # Beside (B), (A) and (C) are phases rather than amperes and degrees.
         names = [re.sub(r"[(\[]([ABC])[)\]]", r"phase \1", name) for name in names]
     measures = [measure_of(name, units) for name, units in zip(names, unit_texts, strict=True)]
+    if len(names) > 1 and all(found.quantity == _STATE for found in measures):
+        # "Type A" and "Type B", with nothing beside them, are kinds of customer.
+        return [Measure()] * len(names)
     words = [words_of(name) for name in names]
     symbols = [_SYMBOL.fullmatch(text) for text in words]
     letters = {symbol[1] for symbol in symbols if symbol}

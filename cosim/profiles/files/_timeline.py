@@ -147,10 +147,10 @@ def _timeline(
 def _completed(
     line: Timeline, begin: int, end: int, channel: Channel, width: int, request: Request
 ) -> Timeline:
-    """Count from `begin`. Add each time that a short gap lacks, and one for a long gap."""
+    """Count from `begin`. Add each time that a short gap lacks, and a long gap's two ends."""
     spans = np.diff(line.times, append=line.times[-1] + line.step)
-    counts = np.maximum(np.ceil(spans / line.step - 0.5), 1).astype(np.int64)
-    counts = np.where(spans - line.step > request.max_gap, np.minimum(counts, 2), counts)
+    steps = np.maximum(np.ceil(spans / line.step - 0.5), 1).astype(np.int64)
+    counts = np.where(spans - line.step > request.max_gap, np.minimum(steps, 3), steps)
     if counts.sum(dtype=np.float64) * width > max(MAX_VALUES, len(counts) * width):
         raise request.error(
             "its gaps are too large to fill. Correct the times, or lower --max-gap-minutes.",
@@ -158,6 +158,7 @@ def _completed(
         )
     places = counts.cumsum() - counts
     times = np.repeat(line.times - places * line.step, counts) + np.arange(counts.sum()) * line.step
+    times[places + counts - 1] += (steps - counts) * line.step
     # Among several meters, one that starts late or stops early has a gap there.
     if times[0] - begin >= line.step:
         times, places = np.append(begin, times), places + 1

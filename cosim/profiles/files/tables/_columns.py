@@ -24,11 +24,13 @@ from cosim.profiles.files.tables._stamps import is_stamp
 Holds: TypeAlias = Literal["numbers", "times", "text", "nothing"]
 
 _SAMPLE_ROWS = 400
+_MOST_SAMPLE_ROWS = 100_000
 _UNIT = re.compile(
     r"[(\[].*[)\]]|(?:in )?(?:[kmg]?(?:wh?|va|varh?|v)|(?:kilo|mega)?watts?)|hz|%|-|p\.?u\.?"
     r"|w/m\^?[2²]|°[cf]|avg|smp|tot|min|max|analog|counter|digital|float(?:32|64)?|double",
     re.IGNORECASE,
 )
+_TIME = re.compile(r"time|date|start|end\b|zeit|datum", re.IGNORECASE)
 _FOOTER = re.compile(r"(?:grand )?(?:totals?|sum|summe|average|mean|min|max|end)\b", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$|#+$)|//")
 """A remark, but not a spreadsheet's #N/A, #DIV/0! or ####."""
@@ -77,15 +79,20 @@ class Columns:
 
 
 def find_columns(sheet: Sheet, request: Request) -> Columns:
-    top = sheet.rows.between(0, _SAMPLE_ROWS)
+    top = _top(sheet.rows)
     pattern = _pattern(top)
     first = _first_data_row(top, pattern)
     if first is None:
         raise request.error("it has no rows of numbers.")
-    header_at = _header_row(top[:first], pattern)
+    blank = first
+    while blank and _is_blank(top[blank - 1], pattern):
+        blank -= 1
+    # An inverter's log begins with a blank night. Any other begins with its first reading.
+    first = blank if request.kind == "pv" else first
+    header_at = _header_row(top[:blank], pattern)
     header = [] if header_at is None else top[header_at]
-    units = [] if header_at is None else top[header_at + 1 : first]
-    title = top[: first if header_at is None else header_at]
+    units = [] if header_at is None else top[header_at + 1 : blank]
+    title = top[: blank if header_at is None else header_at]
 
     kept = _data_rows(sheet.rows, first, header, pattern)
     width = len(header) or len(pattern)
@@ -105,6 +112,23 @@ def find_columns(sheet: Sheet, request: Request) -> Columns:
     decimal = find_decimal(numeric, rows, sheet.delimiter, request)
     request.note(f"{sheet.description}, decimal {decimal}, {_words(sheet.rows, header_at, kept)}.")
     return Columns(columns, rows, " ".join(map(" ".join, title)), decimal, sheet.delimiter)
+
+
+def _top(rows: Rows) -> list[list[str]]:
+    """Return enough of the first rows to show a typical one, even after a long blank night."""
+    count = _SAMPLE_ROWS
+    while count < min(len(rows), _MOST_SAMPLE_ROWS):
+        if any(is_number(cell) for row in rows.between(count - 200, count - 100) for cell in row):
+            break
+        count *= 2
+    return rows.between(0, count)
+
+
+def _is_blank(row: list[str], pattern: list[Holds]) -> bool:
+    pairs = set(zip(map(_holds, row), pattern, strict=False))
+    return ("times", "times") in pairs and all(
+        found in (wanted, "nothing") for found, wanted in pairs
+    )
 
 
 def _refuse_ragged(sheet: Sheet, kept: Ints, width: int, headed: bool, request: Request) -> None:
@@ -256,6 +280,14 @@ def _header_row(above: list[list[str]], pattern: list[Holds]) -> int | None:
         if not _could_be_header(row, pattern):
             if found is None:
                 continue
+            break
+        # Over "time,kW", a row such as "Size,4" is a title: it would name the times "Size".
+        if (
+            found is not None
+            and _TIME.search(above[found][0])
+            and row[0]
+            and not _TIME.search(row[0])
+        ):
             break
         found = at
         over_numbers = [

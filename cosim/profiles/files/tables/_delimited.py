@@ -13,7 +13,7 @@ import pyarrow.csv as arrow_csv
 from cosim.core._text import decode
 from cosim.profiles.files._request import Request, quoted
 from cosim.profiles.files.tables._cells import Cells, Rows, Sheet, stripped
-from cosim.profiles.files.tables._numbers import is_number
+from cosim.profiles.files.tables._numbers import is_missing, is_number
 from cosim.profiles.files.tables._stamps import is_stamp
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
@@ -122,9 +122,12 @@ def _any_rows(
 
 
 def _find_delimiter(lines: list[str], request: Request) -> str:
+    def is_blank(row: list[str]) -> bool:
+        return is_missing(row[-1]) and is_stamp(row[0])
+
     def data_rows(delimiter: str) -> int:
         rows = ([cell.strip(' \n"') for cell in line.split(delimiter)] for line in lines)
-        return sum(len(row) > 1 and any(map(is_number, row)) for row in rows)
+        return sum(len(row) > 1 and (any(map(is_number, row)) or is_blank(row)) for row in rows)
 
     counts = {delimiter: data_rows(delimiter) for delimiter in _DELIMITERS}
     whole = [line.strip(' \t\n"') for line in lines]
