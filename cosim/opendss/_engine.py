@@ -11,6 +11,7 @@ from opendssdirect import DSSException
 from cosim.core._errors import InputError
 from cosim.core._limits import MAX_NODES
 from cosim.opendss._contexts import borrow_context
+from cosim.opendss._trial import try_apart
 from cosim.opendss._warnings import Gravity, Notice, Warnings
 from cosim.opendss.script._commands import SOLVE
 from cosim.opendss.script._data import DATA_NAME
@@ -40,6 +41,7 @@ class Engine:
         self._release = weakref.finalize(self, resources.close)
         try:
             script.write_data(scratch)
+            try_apart(script, scratch)
             self.script, self.notes = self._load(script)
             self._check_circuit()
         except BaseException:

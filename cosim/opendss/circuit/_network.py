@@ -153,7 +153,7 @@ def _read_part(
 
 def _line_length(dss: Any, index: int, written_unit: str) -> tuple[float, bool]:
     dss.Lines.Idx(index)
-    length, unit = dss.Lines.Length(), int(dss.Lines.Units())
+    length, unit = abs(dss.Lines.Length()), int(dss.Lines.Units())
     if not unit and not dss.Lines.IsSwitch():
         # The engine forgets the unit when an impedance follows it.
         unit = _UNITS.get(written_unit[:2], 0)

@@ -16,6 +16,7 @@ from cosim.opendss.script._commands import Vetter
 from cosim.opendss.script._data import DATA_NAME
 from cosim.opendss.script._includes import expand
 from cosim.opendss.script._paths import Finder
+from cosim.opendss.script._risks import defused, risky_commands
 from cosim.opendss.script._syntax import Command
 
 __all__ = ["Command", "Script", "read_script"]
@@ -29,6 +30,8 @@ class Script:
     """The master file, absolute."""
     commands: tuple[Command, ...]
     """To be run in an empty engine whose default frequency is 60 Hz."""
+    risks: tuple[Command, ...]
+    """The commands that might crash the engine."""
     data_files: Mapping[str, bytes]
     """The shapes and curves that the commands read, by the names that they use."""
     coordinates: Mapping[str, tuple[float, float]]
@@ -77,7 +80,8 @@ def read_script(path: Path) -> Script:
     used = set(DATA_NAME.findall(text))
     return Script(
         path=path,
-        commands=tuple(vetter.commands),
+        commands=tuple(defused(vetter.commands)),
+        risks=risky_commands(vetter.commands),
         data_files={name: data for name, data in vetter.data.contents.items() if name in used},
         coordinates=vetter.coordinates,
         line_units=vetter.editor.line_units,
