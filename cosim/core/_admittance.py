@@ -1,6 +1,6 @@
 """Assembling and factorising a nodal admittance matrix. Ground is its last node, held at 0 V."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -16,15 +16,21 @@ from cosim.core._errors import InputError
 _LEAK_SIEMENS = 1e-11
 
 
+def by_size(blocks: Iterable[tuple[Ints, Complexes]]) -> Iterator[tuple[Ints, Ints, Complexes]]:
+    """Stack the primitive matrices of each size. Yield their positions, nodes and matrices."""
+    groups: dict[int, list[tuple[int, Ints, Complexes]]] = {}
+    for position, (nodes, y) in enumerate(blocks):
+        groups.setdefault(len(nodes), []).append((position, nodes, y))
+    for group in groups.values():
+        positions, nodes, y = map(np.array, zip(*group, strict=True))
+        yield positions, nodes, y
+
+
 def assemble(blocks: Iterable[tuple[Ints, Complexes]], ground: int) -> Any:
     """Return the sparse sum of primitive matrices, each given with its nodes."""
-    by_size: dict[int, list[tuple[Ints, Complexes]]] = {}
-    for block in blocks:
-        by_size.setdefault(len(block[0]), []).append(block)
     total = sparse.csc_array((ground + 1, ground + 1), dtype=complex)
-    for size, group in by_size.items():
-        nodes = np.array([nodes for nodes, _ in group])
-        values = np.array([y for _, y in group]).ravel()
+    for _, nodes, y in by_size(blocks):
+        size, values = nodes.shape[1], y.ravel()
         rows, columns = np.repeat(nodes, size, axis=1).ravel(), np.tile(nodes, size).ravel()
         keep = (rows != ground) & (columns != ground) & (values != 0)
         total += sparse.csc_array((values[keep], (rows[keep], columns[keep])), shape=total.shape)

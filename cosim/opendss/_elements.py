@@ -1,5 +1,6 @@
 """Walking the engine's circuit elements and reading the active one."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from cosim.core._arrays import Complexes, Ints
 from cosim.core._errors import InputError
 
+_PLAIN_NAME = re.compile(r"[\w-]+", re.ASCII)
 _QUOTES = (('"', '"'), ("'", "'"), ("[", "]"), ("{", "}"), ("(", ")"))
 
 
@@ -22,11 +24,23 @@ def each(dss: Any, class_name: str, disabled_too: bool = False) -> Iterator[tupl
     for name, count in Counter(names).items():
         if count > 1:
             raise InputError(f"{count} elements are named {class_name}.{name}. Rename all but one.")
-    for index, name in enumerate(names, start=1):
-        if dss.Circuit.SetActiveElement(f"{class_name}.{name}") < 0:
+    handles = _handles(dss, class_name) if names else []
+    for index, (name, handle) in enumerate(zip(names, handles, strict=True), start=1):
+        if _PLAIN_NAME.fullmatch(name):
+            dss.dss_lib.Obj_Circuit_Set_ActiveCktElement(handle)
+        # The engine's search by name slows as the circuit grows, so it only tries the odd ones.
+        elif dss.Circuit.SetActiveElement(f"{class_name}.{name}") < 0:
             raise InputError(f"OpenDSS cannot address {class_name}.{name}. Rename it.")
         if disabled_too or dss.CktElement.Enabled():
             yield index, name.lower()
+
+
+def _handles(dss: Any, class_name: str) -> list[Any]:
+    found, shape = dss.dss_ffi.new("void***"), dss.dss_ffi.new("int32_t[4]")
+    dss.dss_lib.Batch_CreateByClassS(found, shape, class_name.encode())
+    handles: list[Any] = dss.dss_ffi.unpack(found[0], shape[0])
+    dss.dss_lib.Batch_Dispose(found[0])
+    return handles
 
 
 def node_numbers(dss: Any, ground: int) -> Ints:

@@ -26,7 +26,7 @@ def addition_commands(
     dss: Any, scenario: Scenario, buses: dict[str, Bus], warnings: Warnings
 ) -> list[str]:
     commands = list(_voltage_dependence(dss, scenario.cvr_factors))
-    load_kw = _load_buses(dss, buses)
+    load_kw = _load_buses(dss, buses) if scenario.add_pv else {}
     taken = {name.lower() for name in dss.PVsystems.AllNames()}
     for plant in (
         *scenario.plants,

@@ -1,27 +1,22 @@
 """Surveying the buses: which nodes are energised, how each bus is monitored, and on what base."""
 
 import math
-from collections import defaultdict, deque
+from collections import defaultdict
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import combinations
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components, dijkstra
 
 from cosim.core._admittance import assemble, factorise
-from cosim.core._arrays import Complexes, Floats
+from cosim.core._arrays import Complexes
 from cosim.opendss._warnings import Gravity, Warnings
-from cosim.opendss.circuit._network import TRANSFORMERS, Network, Part
+from cosim.opendss.circuit._network import Network
 from cosim.opendss.circuit._neutrals import find_neutrals
+from cosim.opendss.circuit._zones import LIVE_SHARE, Topology, Zone
 
 ROOT3 = math.sqrt(3)
 # The nearest standard bases (208, 240 and 277 V) are 15% apart; off-nominal windings are less.
 _BASE_TOLERANCE = 1.12
-# Neutrals and open phases float well below this share of their zone's voltage.
-_LIVE_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -57,63 +52,50 @@ class Bus:
         return [(f"{a}-{b}", nodes[a], nodes[b]) for a, b in _pairs(list(nodes))]
 
 
-@dataclass(frozen=True)
-class _Zone:
-    """Buses joined by lines, with no transformer between them."""
-
-    ratings: set[tuple[float, int]]
-    """The volts and the phases of the windings or sources that feed it."""
-    grounded: bool
-    peak_volts: float
-    supply: tuple[str, float] | None
-
-    @cached_property
-    def live_volts(self) -> float:
-        return _LIVE_SHARE * max(self.peak_volts, min(self.rated_volts(False)))
-
-    def rated_volts(self, line_to_line: bool) -> list[float]:
-        """Return the bases that its windings could give, however they are connected."""
-        single = (1, ROOT3, 2) if line_to_line else (1, ROOT3, 1 / ROOT3)
-        several = (1,) if line_to_line else (1 / ROOT3,)
-        return [v * k for v, phases in self.ratings for k in (single if phases == 1 else several)]
-
-
 def survey_buses(dss: Any, network: Network, warnings: Warnings) -> dict[str, Bus]:
     """Return the energised buses by name, as found from the network's no-load voltages."""
     y = assemble(((p.element.nodes, p.element.y) for p in network.parts), network.ground)
     volts = factorise(y)(network.source_amps)
     nodes: dict[str, dict[int, int]] = defaultdict(dict)
+    index: dict[str, int] = {}
+    numbers = []
     for node, name in enumerate(network.node_names):
         bus, _, phase = name.rpartition(".")
         nodes[bus][int(phase)] = node
-    index = {bus: i for i, bus in enumerate(nodes)}
-    bus_of = np.array([index[name.rpartition(".")[0]] for name in network.node_names] + [-1])
-    links = [(part, a, b) for part in network.parts for a, b in _coupled(part, bus_of)]
+        numbers.append(index.setdefault(bus, len(index)))
+    bus_of, magnitudes = np.array([*numbers, -1]), np.abs(volts)
     sources = {part.buses[0] for part in network.parts if part.kind == "vsource"}
-
-    lengths = [(a, b, part.length_km + 1e-12) for part, a, b in links]
-    distance = dijkstra(
-        _graph(lengths, len(index)), False, [index[bus] for bus in sources], min_only=True
-    )
-    magnitudes = np.abs(volts)
-    zones = _zones(network, links, index, bus_of, magnitudes)
+    topology = Topology(network, index, bus_of)
+    distance, zones = topology.distances_km(sources).round(7).tolist(), topology.zones(magnitudes)
     floors = [
-        zone.live_volts if zone and np.isfinite(km) else np.inf
+        zone.live_volts if zone and math.isfinite(km) else np.inf
         for zone, km in zip(zones, distance, strict=True)
     ]
     is_live = magnitudes > np.append(floors, np.inf)[bus_of]
     neutrals = find_neutrals(network, is_live, magnitudes)
+    # One bus at a time, Python's own numbers are several times faster than numpy's.
+    node_volts, node_is_live, given_volts = volts.tolist(), is_live.tolist(), _given_bases(dss)
     buses, dead = {}, []
     for (name, phases), zone, km in zip(nodes.items(), zones, distance, strict=True):
-        live = {k: phases[k] for k in sorted(phases) if is_live[phases[k]]}
+        live = {k: phases[k] for k in sorted(phases) if node_is_live[phases[k]]}
         if zone and live:
-            dss.Circuit.SetActiveBus(name)
-            given, neutral = dss.Bus.kVBase() * 1e3, neutrals.of_bus(phases)
-            buses[name] = _classify(live, phases, neutral, volts, zone, given, km, name in sources)
+            neutral = neutrals.of_bus(phases) if len(live) < len(phases) else None
+            buses[name] = _classify(
+                live, phases, neutral, node_volts, zone, given_volts[name], km, name in sources
+            )
         elif not neutrals.is_neutral[list(phases.values())].all():
             dead.append(name)
     _warn(network, buses, dead, warnings)
     return buses
+
+
+def _given_bases(dss: Any) -> dict[str, float]:
+    """Return the base that the file gives each bus, in volts to neutral."""
+    bases = {}
+    for index, name in enumerate(dss.Circuit.AllBusNames()):
+        dss.Circuit.SetActiveBusi(index)
+        bases[name.lower()] = dss.Bus.kVBase() * 1e3
+    return bases
 
 
 def _pairs(phases: list[int]) -> list[tuple[int, int]]:
@@ -122,102 +104,19 @@ def _pairs(phases: list[int]) -> list[tuple[int, int]]:
     return list(zip(phases, phases[1:] + phases[:1], strict=True))
 
 
-def _coupled(part: Part, bus_of: Any) -> list[tuple[int, int]]:
-    """Return the pairs of buses that an element joins. An open switch joins none."""
-    at = bus_of[part.element.nodes]
-    return [
-        (a, b)
-        for a, b in combinations(set(at.tolist()) - {-1}, 2)
-        if part.element.y[at == a][:, at == b].any()
-    ]
-
-
-def _graph(edges: list[tuple[int, int, float]], size: int) -> Any:
-    shortest = {(a, b): weight for a, b, weight in sorted(edges, key=lambda edge: -edge[2])}
-    ends = np.array(list(shortest), dtype=np.int32).reshape(-1, 2).T
-    return sparse.csr_array((list(shortest.values()), tuple(ends)), shape=(size, size), dtype=float)
-
-
-def _zones(
-    network: Network,
-    links: list[tuple[Part, int, int]],
-    index: dict[str, int],
-    bus_of: Any,
-    magnitudes: Floats,
-) -> list[_Zone | None]:
-    """Return each bus's zone, or None where no source reaches it."""
-    bus_peak = np.zeros(len(index) + 1)
-    np.maximum.at(bus_peak, bus_of, magnitudes)
-    # A neutral that is bonded across a transformer does not put its two sides in one zone.
-    wires = [
-        (a, b, 1.0)
-        for part, a, b in links
-        if part.kind not in TRANSFORMERS
-        and magnitudes[part.element.nodes].max() >= _LIVE_SHARE * max(bus_peak[a], bus_peak[b])
-    ]
-    count, label = connected_components(_graph(wires, len(index)), directed=False)
-    zone_of = np.append(label, -1)[bus_of]
-    peak = np.zeros(count + 1)
-    np.maximum.at(peak, zone_of, magnitudes)
-
-    grounded: set[int] = set()
-    ratings: dict[int, set[tuple[float, int]]] = {}
-    transformers: dict[int, list[Part]] = defaultdict(list)
-    for part in network.parts:
-        grounded |= _grounds(part, zone_of)
-        if part.kind == "vsource":
-            ratings[label[index[part.buses[0]]]] = {(part.rated_kv[0] * 1e3, part.phases)}
-        elif part.kind in TRANSFORMERS:
-            for zone in {label[index[bus]] for bus in part.buses}:
-                transformers[zone].append(part)
-
-    supplies: dict[int, tuple[str, float]] = {}
-    queue = deque(ratings)
-    while queue:
-        upstream = queue.popleft()
-        fed: dict[int, set[tuple[float, int]]] = defaultdict(set)
-        for part in transformers[upstream]:
-            sides = [label[index[bus]] for bus in part.buses]
-            primary_kv = part.rated_kv[sides.index(upstream)]
-            for zone, kv in dict(zip(sides, part.rated_kv, strict=True)).items():
-                if zone in ratings:
-                    continue
-                if kv == primary_kv:
-                    # A regulator's rating says nothing of the system that it sits in.
-                    fed[zone] |= ratings[upstream]
-                else:
-                    fed[zone].add((kv * 1e3, part.phases))
-                    kva = supplies.get(zone, ("", 0.0))[1] + part.kva
-                    supplies[zone] = (part.buses[sides.index(upstream)], kva)
-        ratings.update(fed)
-        queue.extend(fed)
-    zones = {
-        z: _Zone(rated, z in grounded, peak[z], supplies.get(z)) for z, rated in ratings.items()
-    }
-    return [zones.get(z) for z in label]
-
-
-def _grounds(part: Part, zone_of: Any) -> set[int]:
-    """Return the zones where the element resists a voltage common to all its conductors."""
-    at = zone_of[part.element.nodes]
-    if -1 not in at and part.kind not in TRANSFORMERS:
-        return set()
-    blocks = {zone: part.element.y[at == zone][:, at == zone] for zone in set(at.tolist()) - {-1}}
-    return {zone for zone, y in blocks.items() if abs(y.sum()) > 1e-4 * np.abs(y).max()}
-
-
 def _classify(
     live: dict[int, int],
     nodes: dict[int, int],
     neutral: tuple[int, int] | None,
-    volts: Complexes,
-    zone: _Zone,
+    volts: list[complex],
+    zone: Zone,
     given_volts: float,
     distance_km: float,
     is_source: bool,
 ) -> Bus:
-    phase_volts = volts[list(live.values())] - (volts[neutral[1]] if neutral else 0)
-    to_ground = np.abs(phase_volts).tolist()
+    common = volts[neutral[1]] if neutral else 0
+    phase_volts = [volts[node] - common for node in live.values()]
+    to_ground = [abs(v) for v in phase_volts]
     across = [abs(volts[live[a]] - volts[live[b]]) for a, b in _pairs(list(live))]
     # A high-leg delta is grounded, but only its line-to-line voltages are equal.
     high_leg = max(to_ground) > 1.5 * min(to_ground) and max(across) < 1.2 * min(across)
@@ -226,21 +125,22 @@ def _classify(
     if len(live) == 2 and all(_apart(across[0], v) < 1.15 for v in to_ground):
         corner = next((item for item in nodes.items() if item[0] not in live), (0, len(volts) - 1))
     delta = high_leg or corner is not None or not (zone.grounded or neutral)
-    line_to_line = delta and min(across) > _LIVE_SHARE * max(to_ground)
-    no_load = float(np.mean(across if line_to_line else to_ground))
-    rated = min(zone.rated_volts(line_to_line), key=lambda base: _apart(base, no_load))
+    line_to_line = delta and min(across) > LIVE_SHARE * max(to_ground)
+    monitored = across if line_to_line else to_ground
+    no_load = sum(monitored) / len(monitored)
     given = given_volts * (ROOT3 if line_to_line else 1)
-    trusted = given > 0 and (
-        _apart(given, rated) < _BASE_TOLERANCE or _apart(given, no_load) < 1.06
-    )
-    base = given if trusted else rated
-    phasors = phase_volts * base / (no_load if line_to_line else np.array(to_ground))
+    base, trusted = given, given > 0 and _apart(given, no_load) < 1.06
+    if not trusted:
+        rated = min(zone.rated_volts(line_to_line), key=lambda base: _apart(base, no_load))
+        trusted = given > 0 and _apart(given, rated) < _BASE_TOLERANCE
+        base = given if trusted else rated
+    phasors = np.array([v * base / (no_load if line_to_line else abs(v)) for v in phase_volts])
     return Bus(
         phases=live,
         line_to_line=line_to_line,
         base_volts=float(base),
         phasors=phasors,
-        distance_km=round(distance_km, 7),
+        distance_km=distance_km,
         is_source=is_source,
         base_inferred=not trusted,
         no_load_pu=no_load / base,

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from cosim.core._collector import collector_paused
 from cosim.opendss._warnings import Notice
 from cosim.opendss.script._commands import Vetter
 from cosim.opendss.script._data import DATA_NAME
@@ -67,6 +68,7 @@ class Script:
             (folder / name).write_bytes(content)
 
 
+@collector_paused()
 def read_script(path: Path) -> Script:
     """Read a master file and all that it refers to. An InputError names the file and line."""
     # Links are not resolved, because OpenDSS looks for includes beside the link.

@@ -85,10 +85,14 @@ def split(text: str, variables: Variables) -> tuple[list[Word], str]:
     """Return the words of a line, and whatever the engine ignores after an empty value."""
     words: list[Word] = []
     for match in _WORD.finditer(text):
-        word = _word(match, variables)
-        if not word.value:
+        name, _, _, bare = match.groups()
+        # Nearly every word is name=value with no quotes and no variable, and needs no more work.
+        if bare and bare[0] != "@" and name[:1] not in _CLOSERS:
+            words.append(Word(name, bare, bare))
+        elif (word := _word(match, variables)).value:
+            words.append(word)
+        else:
             return words, "" if _NOTHING_MORE.match(text, match.end()) else text[match.end() :]
-        words.append(word)
     return words, ""
 
 

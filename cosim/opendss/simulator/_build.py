@@ -7,6 +7,7 @@ import numpy as np
 from dss import DSSException
 
 from cosim.core._arrays import Floats, Ints
+from cosim.core._collector import collector_paused
 from cosim.core._errors import InputError, suggestion
 from cosim.core._scenario import Scenario
 from cosim.opendss._elements import buses_of, each, quoted, text
@@ -45,6 +46,7 @@ _IDLED_CONTROLS = (
 )
 
 
+@collector_paused()
 def build_simulator(script: Script, scenario: Scenario) -> Simulator:
     engine = Engine(_without_inverter_controls(script))
     try:
