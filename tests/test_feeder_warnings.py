@@ -54,3 +54,19 @@ def test_a_source_at_another_frequency_is_named(tmp_path):
     master = write_feeder(tmp_path, SMALL, "edit vsource.source frequency=50")
     with pytest.raises(cosim.InputError, match=r"solved at 60 Hz.*DefaultBaseFrequency=50"):
         cosim.load_feeder(master)
+
+
+@pytest.mark.parametrize(("rows", "count"), [("0,5 0,75 1", 1), ("0.5,1 1,2", 0), ("1,0 0,0", 0)])
+def test_a_column_of_decimal_commas_is_pointed_out(tmp_path, rows, count):
+    (tmp_path / "day.csv").write_text(rows.replace(" ", "\n"))
+    master = write_feeder(tmp_path, SMALL, "new loadshape.day npts=2 mult=(file=day.csv)")
+    assert ["commas" in text for text in cosim.load_feeder(master).warnings] == [True] * count
+
+
+def test_a_name_is_one_bus_in_both_encodings_of_a_mixed_file(run, tmp_path):
+    master = write_feeder(tmp_path, SMALL, f"new line.e bus1=b2 bus2=église {LINE}")
+    master.write_bytes(master.read_bytes() + "new load.e bus1=église kw=9".encode("cp1252"))
+    result = run(master, slots=1)
+    assert "église.1" in set(result.nodes["node"])
+    assert (result.summary["counts"]["loads"], result.summary["warnings"]) == (4, [])
+    assert "line 12: église was read in the Windows code page" in result.summary["notes"][0]

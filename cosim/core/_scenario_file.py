@@ -102,6 +102,7 @@ def _read(path: Path) -> dict[str, Any]:
         settings = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except tomllib.TOMLDecodeError as error:
         hint = " Write a Windows path in single quotes." if "\\" in text else ""
+        hint += " Replace its no-break spaces with plain ones." if "\xa0" in text else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
     version = settings.setdefault("format_version", 1)
     if isinstance(version, int) and version > SCENARIO_FORMAT_VERSION:

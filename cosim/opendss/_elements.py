@@ -70,7 +70,11 @@ def text(dss: Any, name: str) -> str:
 
 
 def number(dss: Any, name: str) -> float:
-    return float(dss.Properties.Value(name))
+    try:
+        return float(dss.Properties.Value(name))
+    except ValueError:
+        element = dss.Element.Name().lower()
+        raise InputError(f"OpenDSS finds no number for the {name} of {element}.") from None
 
 
 def numbers(dss: Any, name: str) -> list[float]:

@@ -54,6 +54,7 @@ OTHER_MODES = _names("""
     peakday time yearly
 """)
 
+COUNTS = _names("nconds nphases npts numharm numsteps phases windings")
 USER_MODEL_PROPERTIES = _names("dynadll shaftmodel usermodel")
 # Without memory mapping the engine reads the same file in the ordinary way.
 DROPPED_PROPERTIES = _names("debugtrace dynadata memorymapping shaftdata userdata")

@@ -20,6 +20,8 @@ _BINARY_PROPERTIES = ("sngfile", "dblfile")
 # Formatted with the number of columns to pass over; commas and blanks both separate them.
 _ROW_WITHOUT_VALUE = rb"(?m)^(?!\Z|(?>[ \t]*[^,\s]*[ \t]*,?){%d}[ \t]*[^,\s])"
 
+_DECIMAL_COMMAS = re.compile(rb"(?=[\s\S]*,\d*[1-9])(?:-?[01](?:,\d+)?\n)++")
+
 
 class DataFiles:
     """Reads data files into memory and names each after its content."""
@@ -73,6 +75,11 @@ class DataFiles:
     def _check_column(self, name: str, copy: str, column: int, header: bool, at: Statement) -> None:
         data = self.contents[copy]
         start = data.index(b"\n") + 1 if header else 0
+        if start == len(data):
+            raise InputError(f"The data file {name} holds a header and nothing else.")
+        if column == 1 and _DECIMAL_COMMAS.fullmatch(data, start):
+            message = "{} seems to have decimal commas, and OpenDSS drops what follows them."
+            at.source.warn(self.notes, Gravity.SUSPECT, message, name)
         if gap := re.compile(_ROW_WITHOUT_VALUE % (column - 1)).search(data, start):
             line = data.count(b"\n", 0, gap.start()) + 1
             message = "Line {} of {} has nothing in column {}; OpenDSS reads 0."

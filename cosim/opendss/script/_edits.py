@@ -90,6 +90,8 @@ class Editor:
                 parts += self._unknown(word)
             elif name in allowed.USER_MODEL_PROPERTIES:
                 _refuse_user_model(name, word)
+            elif name in allowed.COUNTS and word.value.startswith("-"):
+                raise InputError(f"{name} is {shorten(word.value)}, and cannot be negative.")
             elif name == "action" and kind in allowed.KEPT_ACTIONS:
                 # The engine tells actions apart by their first letter.
                 action = allowed.KEPT_ACTIONS[kind].get(word.value[0].lower())

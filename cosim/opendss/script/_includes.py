@@ -8,13 +8,14 @@ from typing import NamedTuple
 from cosim.core._errors import InputError
 from cosim.core._limits import MAX_COMMANDS, MAX_INCLUDE_DEPTH
 from cosim.core._text import read_bytes
-from cosim.opendss._warnings import Gravity
+from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.script._paths import Finder
 from cosim.opendss.script._syntax import (
     Command,
     Variables,
     code_lines,
     first_word,
+    guessed_name,
     plain_text,
     split,
     substitute,
@@ -55,7 +56,7 @@ class _File:
 
 def expand(master: Path, finder: Finder) -> Iterator[Statement]:
     """Return the statements of `master` and of all that it includes, in the order they run."""
-    return _Reader(finder).read(master, _load(master), {}).statements()
+    return _Reader(finder).read(master, _load(master, finder.notes), {}).statements()
 
 
 class _Reader:
@@ -98,7 +99,7 @@ class _Reader:
             path = self._finder.file(words[1].value, folder, source, suffix=".dss")
             self._check_nesting(path.resolve())
             key = (path, tuple(variables.items()))
-            text = "" if key in self._done else _load(path)
+            text = "" if key in self._done else _load(path, self._finder.notes)
         except InputError as error:
             raise source.error(str(error)) from None
         if key not in self._done:
@@ -140,8 +141,12 @@ class _Reader:
         return folder
 
 
-def _load(path: Path) -> str:
-    text = plain_text(read_bytes(path, "feeder file"))
+def _load(path: Path, notes: Warnings) -> str:
+    data = read_bytes(path, "feeder file")
+    text = plain_text(data)
+    if guess := guessed_name(data):
+        note = "{} was read in the Windows code page CP1252. If that is wrong, save as UTF-8."
+        Command("", path, guess[0]).warn(notes, Gravity.NOTE, note, guess[1])
     if text.count("\n") > MAX_COMMANDS:
         raise InputError(f"The feeder file {path} is over the limit of {MAX_COMMANDS:,} lines.")
     return text

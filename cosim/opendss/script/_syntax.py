@@ -24,6 +24,7 @@ _WORD = re.compile(
 )
 # Padding, the DOS end of file, a no-break space, and the byte-order mark of a joined file.
 _STRAY_MARKS = re.compile("[\0\x1a\xa0\ufeff]")
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _NOTHING_MORE = re.compile(r"[ \t,]*(?:$|!|//)")
 
 
@@ -63,8 +64,26 @@ class Word(NamedTuple):
 
 def plain_text(data: bytes) -> str:
     """Decode a file, with Unix line ends and without the marks that editors leave in it."""
-    text = decode(data)[0].replace("\r\n", "\n").replace("\r", "\n")
-    return _STRAY_MARKS.sub(" ", text)
+    text, encoding = decode(data)
+    if not encoding.startswith("utf"):
+        # Only the bytes that are not UTF-8: a file that was edited on two systems holds both.
+        text = _NOT_UTF8.sub(_as_cp1252, data.decode(errors="surrogateescape"))
+    return _STRAY_MARKS.sub(" ", text.replace("\r\n", "\n").replace("\r", "\n"))
+
+
+def _as_cp1252(match: re.Match[str]) -> str:
+    return decode(match[0].encode(errors="surrogateescape"))[0]
+
+
+def guessed_name(data: bytes) -> tuple[int, str] | None:
+    """Return the first line and word, comments aside, whose letters rest on a guess of CP1252."""
+    if data.isascii() or decode(data)[1].startswith("utf"):
+        return None
+    for number, line in enumerate(data.splitlines(), start=1):
+        code = re.split(r"!|//", line.decode(errors="surrogateescape"))[0]
+        if word := re.search(rf"[^\s=]*{_NOT_UTF8.pattern}[^\s=]*", code.replace("\udca0", " ")):
+            return number, _NOT_UTF8.sub(_as_cp1252, word[0])
+    return None
 
 
 def code_lines(text: str) -> Iterator[tuple[int, str]]:
