@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.control.switching._protocol import Observation
+from cosim.control.switching._protocol import Observation, Switching
+from cosim.control.switching._devices import Devices
 from cosim.core._errors import InputError, RunError
 from cosim.core._feeder import Feeder
 from cosim.core._scenario import Scenario, knows_exactly
@@ -56,6 +57,9 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
     each bank that is closed; whether each bank may still move today; and the sine and cosine of
     the time of day.
 
+    With `regulators="controlled"` the action goes on with each tap, in steps from its lowest. The
+    observation then ends with each tap's place in its range, 0 to 1, and whether it may still move.
+
     An episode is truncated at the last slot, and terminated by ten slots in a row that do not
     converge. The seed of `reset` draws the synthetic profiles and the errors in what the agent
     knows; added plants stay where they are.
@@ -84,17 +88,16 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
         self._parts: Assembly | None = None
         # Copies with no seed at all must not all run the same episodes.
         self._first_seed = scenario.seed if "seed" in scenario.model_fields_set else None
-        self._assemble(scenario.seed)
-        self._feeder = deepcopy(self.feeder)
+        objective = self._assemble(scenario.seed).simulation.objective
+        self._devices = devices = Devices(deepcopy(self.feeder), scenario, objective)
         self.close()
 
-        banks = self.feeder.banks
-        if not banks.names:
+        if not len(devices.initial):
             raise InputError(f"{scenario.feeder} has no controlled banks. Add some in a scenario.")
         nameplate_kw = np.concatenate([self.feeder.loads.kw, self.feeder.inverters.rated_kw])
         self._nameplate_kw = np.where(nameplate_kw == 0, 1.0, nameplate_kw)
-        self.action_space = gymnasium.spaces.MultiDiscrete(banks.steps + 1)
-        high = np.ones(len(nameplate_kw) + 2 * len(banks.names) + 2, dtype=np.float32)
+        self.action_space = gymnasium.spaces.MultiDiscrete(devices.highest - devices.lowest + 1)
+        high = np.ones(len(nameplate_kw) + 2 * len(devices.initial) + 2, dtype=np.float32)
         high[: len(nameplate_kw)] = _LARGEST_SHARE
         self.observation_space = gymnasium.spaces.Box(-high, high)
         self._shares = np.zeros(len(nameplate_kw))
@@ -115,7 +118,7 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
         if self._parts is None or self._parts.simulation.finished:
             raise RunError("No episode is running. Call reset first.")
         simulation = self._parts.simulation
-        self._agent.answer = action
+        self._agent.answer = self._answer(action)
         simulation.run_interval()
         told = self._agent.told
         assert told is not None
@@ -148,12 +151,27 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
         self.feeder = self._agent.feeder
         return parts
 
+    def _answer(self, action: NDArray[np.int64]) -> Any:
+        devices = self._devices
+        if not devices.taps:
+            return action
+        if np.shape(action) != devices.lowest.shape:
+            raise RunError(
+                f"The action is {action!r}, and needs a number for each of the {devices.banks} "
+                f"banks and the {devices.taps} regulators."
+            )
+        return Switching(*np.split(action + devices.lowest, [devices.banks]))
+
     def _observe(self, parts: Assembly) -> NDArray[np.float32]:
         now = parts.simulation.observation()
         angle = 2 * np.pi * now.hour / 24
-        closed, may_move = now.bank_steps / self._feeder.banks.steps, now.operations_left > 0
+        devices = self._devices
+        place = (devices.state(now) - devices.lowest) / np.maximum(
+            devices.highest - devices.lowest, 1
+        )
+        banks, taps = np.hsplit(np.array([place, devices.left(now) > 0]), [devices.banks])
         clock = [np.sin(angle), np.cos(angle)]
-        return np.concatenate([self._shares, closed, may_move, clock]).astype(np.float32)
+        return np.concatenate([self._shares, *banks, clock, *taps]).astype(np.float32)
 
 
 def _info(interval: Interval, scenario: Scenario) -> dict[str, Any]:
@@ -161,6 +179,7 @@ def _info(interval: Interval, scenario: Scenario) -> dict[str, Any]:
     return readings | {
         "cost_ac": interval.cost_ac,
         "switches": interval.switches,
+        "tap_steps": interval.tap_steps,
         "converged": interval.converged,
     }
 
