@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.control.switching._protocol import Observation, Switching
 from cosim.control.switching._devices import Devices
+from cosim.control.switching._protocol import Observation, Switching
 from cosim.core._errors import InputError, RunError
 from cosim.core._feeder import Feeder
 from cosim.core._scenario import Scenario, knows_exactly

@@ -1,5 +1,8 @@
 """Everything that can be set, as one vector."""
 
+from copy import copy
+from typing import Self
+
 import numpy as np
 
 from cosim.core._arrays import Floats, Ints
@@ -28,6 +31,16 @@ class Controls:
         kva = np.maximum(feeder.inverters.kva, 1e-6)
         spans = [kva, kva[: len(kva) * may_shed], np.ones(len(feeder.banks.names))]
         spans.append(np.full(len(feeder.regulators.names), 4.0))
+        self._lay_out(spans)
+
+    def with_plants(self, count: int) -> Self:
+        """Return the same slow controls, after `count` of kvar and none of shedding."""
+        other = copy(self)
+        other.may_shed = False
+        other._lay_out([np.ones(count), np.ones(0), self.spans[self.banks], self.spans[self.taps]])
+        return other
+
+    def _lay_out(self, spans: list[Floats]) -> None:
         edges = np.cumsum([0, *map(len, spans)]).tolist()
         self.kvar, self.shed, self.banks, self.taps = map(slice, edges[:-1], edges[1:])
         self.count = edges[-1]

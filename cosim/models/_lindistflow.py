@@ -25,7 +25,7 @@ from cosim.models._retapping import Retapping, Solve
 
 _DENSE_NUMBERS = 80_000
 _RETAPPED_NODES = 1000
-"""Past this many, a moved tap is worth correcting for, rather than factorising again."""
+"""Past this many, taps that keep moving are worth correcting for, rather than factorising again."""
 
 
 class LinDistFlow:
@@ -135,7 +135,7 @@ class LinearModels:
     def _build(self, key: bytes) -> LinDistFlow:
         grid, taps, regulators = self.grid, np.frombuffer(key), self.grid.feeder.regulators
         moved = bool((taps != regulators.initial_taps).any())
-        is_large = grid.circuit.ground > _RETAPPED_NODES
+        is_large = regulators.active and grid.circuit.ground > _RETAPPED_NODES
         return LinDistFlow(grid, taps, self._retapping.solver(taps) if moved and is_large else None)
 
     @cached_property

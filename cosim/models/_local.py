@@ -21,6 +21,8 @@ _NUMBERS_A_SLOT = 8000
 """Slopes are kept for at least as many slots as it takes to pay for them at this rate."""
 _NUDGE = 1e-5
 _GROUPS = 48
+_SKETCH = 12
+"""Random mixtures that stand for a long vector of slopes, when only distances matter."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +37,13 @@ class Slopes:
     """Of the relays, as `RelayRule` orders them."""
     terminals: Floats
     """Of each inverter's own voltage, as a share of its rated voltage."""
+    origin: "Slopes | None" = None
+    """The slopes that these were made from, whose groups of nodes they share."""
 
     @cached_property
     def effects(self) -> Floats:
         """How far a unit of each control moves the voltages in all."""
         return np.asarray(np.linalg.norm(self.v_squared, axis=0))
-
-    def with_hessian(self, hessian: Floats) -> Self:
-        other = replace(self, hessian=hessian)
-        vars(other)["groups"] = self.groups
-        return other
 
     @cached_property
     def taps_from_voltages(self) -> Floats:
@@ -54,15 +53,29 @@ class Slopes:
     @cached_property
     def groups(self) -> Ints:
         """A label for each node. Nodes of one label answer the controls alike."""
-        rng = np.random.default_rng(0)
-        mix = rng.normal(size=(self.controls.count, 12)) * self.controls.spans[:, None]
-        places = self.v_squared @ mix
-        labels, distance = np.zeros(len(places), dtype=np.int64), np.full(len(places), np.inf)
-        for label in range(_GROUPS):
-            to_centre = ((places - places[distance.argmax()]) ** 2).sum(axis=1)
-            labels[to_centre < distance] = label
-            distance = np.minimum(distance, to_centre)
-        return labels
+        if self.origin is not None:
+            return self.origin.groups
+        mix = np.random.default_rng(0).normal(size=(self.controls.count, _SKETCH))
+        return _clusters(self.v_squared @ (mix * self.controls.spans[:, None]), _GROUPS)
+
+    def plant_groups(self, count: int) -> Ints:
+        """Return a label for each plant. Plants of one label move the voltages alike."""
+        return _clusters(self._plant_sketch, count)
+
+    @cached_property
+    def _plant_sketch(self) -> Floats:
+        mix = np.random.default_rng(0).normal(size=(len(self.v_squared), 2 * _SKETCH))
+        return self.v_squared[:, self.controls.kvar].T @ mix
+
+
+def _clusters(places: Floats, count: int) -> Ints:
+    """Label each row by its nearest centre. Each centre is the row furthest from those before."""
+    labels, distance = np.zeros(len(places), dtype=np.int64), np.full(len(places), np.inf)
+    for label in range(count):
+        to_centre = ((places - places[distance.argmax()]) ** 2).sum(axis=1)
+        labels[to_centre < distance] = label
+        distance = np.minimum(distance, to_centre)
+    return labels
 
 
 @dataclass(frozen=True, eq=False)

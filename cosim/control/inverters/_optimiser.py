@@ -151,7 +151,7 @@ class Optimiser:
         rising[shed] = price * (_FAIRNESS - 1) / np.maximum(most_shed[shed], 1e-6)
         return replace(
             local,
-            slopes=slopes.with_hessian(slopes.hessian + np.diag(rising)),
+            slopes=replace(slopes, hessian=slopes.hessian + np.diag(rising), origin=slopes),
             gradient=local.gradient + first + rising * local.x,
         )
 

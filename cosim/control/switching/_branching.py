@@ -11,7 +11,7 @@ from cosim.models._problem import MovePrices, Problem
 
 _WHOLE = 1e-3
 """The share of a step within which a value counts as on it."""
-_EFFORT, _MOST_SOLVES = 12_000, 80
+_EFFORT, _MOST_SOLVES = 10_000, 80
 
 
 def best_levels(

@@ -19,11 +19,13 @@ from cosim.core._scenario import Scenario, knows_exactly
 from cosim.core._step import Conditions, Record
 from cosim.models._ac import AcModel
 from cosim.models._band import LEAST_MARGIN_PU, Band, Swings
+from cosim.models._controls import Controls
 from cosim.models._fixed_point import fixed_point
 from cosim.models._foresight import foresee, regulated, settled, step_price
 from cosim.models._lindistflow import LinearModels
 from cosim.models._local import LocalModel, LocalModels
 from cosim.models._objective import TYPICAL_STEP_PU, Objective
+from cosim.models._pooling import MOST_POOLS, pooled
 from cosim.models._problem import MovePrices, Problem
 
 _VARYING = (
@@ -33,6 +35,8 @@ _VARYING = (
 _LISTED_STATES = 16
 _SWING_MEMORY_MINUTES = 240
 _EXPECTATION_INTERVALS = 3
+_LEAST_SWING_PU = 1.5e-4
+"""Makes a node on the very edge cost enough to pay for a step."""
 _MARGIN_WORTH = 4.0
 """Using all of a node's margin costs this many times what one tap step could save."""
 _WORTHWHILE = 1e-3
@@ -58,7 +62,6 @@ class LocalCosts(CostModel):
         self._ac = AcModel(models, 1e-5)
         self._locals = LocalModels(self._ac, objective, scenario.curtail)
         self.controls = controls = self._locals.controls
-        self._slow = slice(controls.banks.start, controls.banks.stop + self.devices.taps)
         self.trusts_relays = knows_exactly(scenario)
         nodes, plants = len(feeder.nodes.names), len(feeder.inverters.names)
         relays = 2 * len(models.grid.circuit.relays)
@@ -90,7 +93,11 @@ class LocalCosts(CostModel):
 
     def costs(self, rows: Floats, states: Ints, margin: float = 1.0) -> Floats:
         """`margin` is the share of the swings to allow for: 0 where the slot is known."""
-        return np.array([self._outcomes(row, states, margin)[0] for row in rows])
+        found: list[Floats] = []
+        for i, row in enumerate(rows):
+            is_repeat = i and np.array_equal(row, rows[i - 1])
+            found.append(found[-1] if is_repeat else self._outcomes(row, states, margin)[0])
+        return np.array(found)
 
     def costs_in_turn(self, rows: Floats, state: Ints) -> float:
         """Return the mean cost of known slots, each starting from the taps that the last left."""
@@ -128,16 +135,24 @@ class LocalCosts(CostModel):
         """Return the part of a row that holds its squared voltages."""
         return row[self._splits[0] : self._splits[1]]
 
+    def band_alone(self, row: Floats) -> Floats:
+        """Return a row in which losses and energy cost nothing, so that only the band moves it."""
+        row = row.copy()
+        row[self._splits[1] : self._splits[3]] = 0
+        return row
+
     def broken(self, row: Floats, state: Ints) -> float:
         """Return the sum of squared violations of the band itself that a state would leave."""
         problem, lower, upper = self._unpacked(row, 0.0)
-        lower[self._slow] = upper[self._slow] = self._levels(state[None])[0]
+        slow = self._slow(problem.local.slopes.controls)
+        lower[slow] = upper[slow] = self._levels(state[None])[0]
         v_squared = problem.local.v_squared_at(self._answer(problem, lower, upper))
         return float(np.sum(self._objective.excess(v_squared) ** 2))
 
     def distances(self, states: Ints, others: Ints) -> Floats:
+        effects = self._locals.slopes.effects[self._slow(self.controls)]
         apart = self._levels(states)[:, None] - self._levels(others)
-        return np.asarray(((apart * self._locals.slopes.effects[self._slow]) ** 2).sum(axis=2))
+        return np.asarray(((apart * effects) ** 2).sum(axis=2))
 
     def forget(self) -> None:
         self._ac.forget()
@@ -166,13 +181,20 @@ class LocalCosts(CostModel):
         lower[controls.taps] = upper[controls.taps] = self.positions
         if self._response != "hold":
             lower[controls.kvar], upper[controls.kvar] = low, high
+        if self._response == "optimise" and len(low) > MOST_POOLS:
+            local, lower, upper = pooled(local, lower, upper)
         return Problem(local, self._band(margin)), lower, upper
+
+    def _slow(self, controls: Controls) -> slice:
+        return slice(controls.banks.start, controls.banks.stop + self.devices.taps)
 
     def _band(self, margin: float) -> Band | None:
         objective = self._objective
         if not objective.enforces_band:
             return None
-        below, above = margin * self._swings.below, margin * self._swings.above
+        below, above = (
+            margin * pu + _LEAST_SWING_PU for pu in (self._swings.below, self._swings.above)
+        )
         # A wide margin is seldom all needed, so it is worth less for each pu of it.
         worth = _MARGIN_WORTH * objective.cost_per_pu * TYPICAL_STEP_PU
         weight = worth / (below + above + 2 * LEAST_MARGIN_PU) ** 2
@@ -189,10 +211,11 @@ class LocalCosts(CostModel):
     def _outcomes(self, row: Floats, states: Ints, margin: float) -> tuple[Floats, Floats]:
         """Return each state's cost, and where the last one leaves the taps."""
         problem, lower, upper = self._unpacked(row, margin)
-        taps, costs = self.controls.taps, np.zeros(len(states))
+        controls, costs = problem.local.slopes.controls, np.zeros(len(states))
+        slow, taps = self._slow(controls), controls.taps
         tap_cost = self._objective.tap_cost / self._scenario.interval_slots
         for i, levels in enumerate(self._levels(states)):
-            lower[self._slow] = upper[self._slow] = levels
+            lower[slow] = upper[slow] = levels
             x = self._answer(problem, lower, upper)
             costs[i] = problem.cost(x) + tap_cost * np.abs(x[taps] - lower[taps]).sum()
         return costs, x[taps]
@@ -227,7 +250,8 @@ class LocalCosts(CostModel):
         self, row: Floats, current: Ints, prices: Floats, reach: Reach, margin: float, enough: float
     ) -> Ints:
         problem, lower, upper = self._unpacked(row, margin)
-        controls, slow, banks = self.controls, self._slow, self.devices.banks
+        controls, banks = problem.local.slopes.controls, self.devices.banks
+        slow = self._slow(controls)
         if self._response != "optimise":
             lower[controls.kvar] = upper[controls.kvar] = problem.local.x[controls.kvar]
         origin, price = problem.local.x.copy(), np.zeros(controls.count)

@@ -23,6 +23,7 @@ _WORSE, _PATIENCE = 2.0, 0.9
 """A band that could not be mended is tried again once it is this much worse than it was left.
 That mark falls by the second factor in each interval."""
 _MAX_MENDING_ROUNDS = 3
+_LASTING_INTERVALS = 24
 
 
 def _response(setup: Setup) -> Response:
@@ -80,16 +81,18 @@ class ModelledPolicy(Policy):
             is_first = slot.index == 0 and devices.taps
             if broken <= _WORSE * self._left_broken and not is_first:
                 return NO_ACTION
-            # The first state will be kept for long, and a mend perhaps only for this interval.
-            prices = devices.prices / (self.scenario.interval_slots * (12 if is_first else 1))
+            # A band that is not enforced is mended only where that pays within this interval.
+            lasts = is_first or self.objective.enforces_band
+            prices = devices.prices / (
+                self.scenario.interval_slots * (_LASTING_INTERVALS if lasts else 1)
+            )
             model.positions = model.controls.vector(slot, q_kvar)[model.controls.taps]
             row = model.row_for(slot, q_kvar, v_pu)
             anchor = model.v_squared(row) - model.v_squared(model.row_for(slot, q_kvar))
             for _ in range(_MAX_MENDING_ROUNDS):
-                before, state = (
-                    state,
-                    model.search(row, state, start, prices, reach, _MENDING_MARGIN),
-                )
+                row = row if is_first else model.band_alone(row)
+                before = state
+                state = model.search(row, state, start, prices, reach, _MENDING_MARGIN)
                 if np.abs(state - before).max(initial=0) <= 2:
                     break
                 # The slopes do not hold over so large a move.

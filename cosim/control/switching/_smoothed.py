@@ -14,9 +14,13 @@ from cosim.core._step import Action, IntervalRecord
 class Smoothed(ModelledPolicy):
     memory_intervals = 3.0
     horizon_intervals = 4.0
+    energy_horizon_intervals = 36.0
+    """For losses and energy. What a change of voltage saves goes on, whatever the load does."""
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
+        if not self.objective.is_deviation:
+            self.horizon_intervals = self.energy_horizon_intervals
         self._mean_row: Floats | None = None
 
     def decide(self, observation: Observation) -> Action:
@@ -50,4 +54,4 @@ class Smoothed(ModelledPolicy):
 class LastInterval(Smoothed):
     """`greedy` where the states are too many to list, or each is too slow to cost."""
 
-    memory_intervals = horizon_intervals = 1.0
+    memory_intervals = horizon_intervals = energy_horizon_intervals = 1.0
