@@ -1,5 +1,6 @@
 """The examples in the README and the docs run, and the reference pages are whole."""
 
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -51,3 +52,10 @@ def test_every_setting_and_public_name_is_described():
     keys = {key for name in scenario.__all__ for key in getattr(scenario, name).model_fields}
     names = keys | {name for name in cosim.__all__ if name.islower()}
     assert not [name for name in names if not re.search(rf"`(cosim\.|\[+)?{name}\b", text)]
+
+
+@pytest.mark.parametrize("name", ["run", "assess", "compare", "load_scenario"])
+def test_help_names_every_keyword_with_its_type(name):
+    parameters = inspect.signature(getattr(cosim, name)).parameters
+    assert set(cosim.Scenario.model_fields) - set(parameters) == {"format_version"}
+    assert (parameters["slots"].annotation, parameters["slots"].default) == (int | None, None)

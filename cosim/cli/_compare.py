@@ -133,7 +133,15 @@ def _cell(pair: Mapping[Any, Any], measure: str) -> str:
 
 
 def _footnotes(comparison: Comparison) -> list[str]:
-    lines = []
+    from cosim.core._scenario import enforces_band
+    from cosim.results._wording import cost_extras
+
+    scenarios = filter(None, map(comparison.scenario_of, comparison.value_labels))
+    lines = list(
+        dict.fromkeys(
+            f"Cost is the {s.objective}, {cost_extras(s)}." for s in scenarios if enforces_band(s)
+        )
+    )
     if comparison.ranking["sees_future"].any():
         lines.append("* Sees the future: a yardstick, not a controller.")
     models = dict.fromkeys(comparison.summary["searched_on"].values())

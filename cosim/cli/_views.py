@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from cosim.cli._screen import say, say_all, show_facts, show_table
 from cosim.core._errors import RunError
 from cosim.results._scorecard import loading_place, score_texts, unbalance_place
-from cosim.results._wording import band_text, control_facts, cost_unit
+from cosim.results._wording import band_text, control_facts, cost_extras, cost_unit
 
 if TYPE_CHECKING:
     from cosim.core._circuit import Circuit
@@ -79,12 +79,14 @@ def _scorecard(s: Mapping[str, Any], scenario: Scenario) -> dict[str, str]:
 
 
 def _cost(s: Mapping[str, Any], scenario: Scenario) -> str:
-    expected = ""
+    rest = ""
     if scenario.objective == "deviation":
-        expected = f"; the model expected {s['cost_model']:.6g}"
+        rest = f"; the model expected {s['cost_model']:.6g}"
+    if s["cost_total"] - s["cost_ac"] > 1e-9 * abs(s["cost_ac"]):
+        rest += f"; the rest is {cost_extras(scenario)}"
     return (
         f"{s['cost_total']:.6g} {cost_unit(scenario)} in total, {s['cost_per_interval']:.4g} an "
-        f"interval (AC {scenario.objective} {s['cost_ac']:.6g}{expected})"
+        f"interval (AC {scenario.objective} {s['cost_ac']:.6g}{rest})"
     )
 
 

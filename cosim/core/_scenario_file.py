@@ -10,6 +10,7 @@ import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from cosim.core._errors import InputError, suggestion
+from cosim.core._keywords import takes_settings
 from cosim.core._scenario import (
     SCENARIO_FORMAT_VERSION,
     Bank,
@@ -43,6 +44,7 @@ def built_ins() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_models_folder().glob("*.toml"))}
 
 
+@takes_settings()
 def load_scenario(feeder: str | os.PathLike[str] | Scenario, **options: Any) -> Scenario:
     """Return the scenario for a built-in name, a DSS file or a scenario file.
 

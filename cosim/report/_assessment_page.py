@@ -36,7 +36,7 @@ def assessment_page(assessment: Assessment) -> Page:
         cautions += words.yardstick(best)
         setup = feeder_facts(best)
     for case, run in runs.items():
-        controls = control_facts(run.summary, run.scenario).items()
+        controls = control_facts(run.summary, run.scenario, "{control}").items()
         setup[_TITLES[case]] = " ".join(f"{devices}: {text}." for devices, text in controls)
     return Page(
         title=f"What coordinated control would buy on {summary['feeder']}",

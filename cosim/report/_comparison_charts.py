@@ -36,12 +36,12 @@ class Scheme:
 
     @property
     def policy(self) -> str:
-        return self._marked(self.capacitors, "\n" if self.exempt else " ")
+        return self._marked(self.capacitors, " ")
 
     @property
     def label(self) -> str:
         """A name for a figure, which takes more lines where one would be too long."""
-        return self._marked(", ".join(self.names), "\n" if self.names[1:] or self.exempt else " ")
+        return self._marked(", ".join(self.names), "\n" if self.names[1:] else " ")
 
     def _marked(self, name: str, gap: str) -> str:
         marks = privileges(self.sees_future, self.exempt).replace(", ", ",\n")

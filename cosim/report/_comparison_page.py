@@ -64,7 +64,9 @@ def comparison_page(comparison: Comparison) -> Page:
 
 def _setup(comparison: Comparison, runs: Sequence[Run]) -> dict[str, str]:
     summary = comparison.summary
-    each = [feeder_facts(run) | control_facts(run.summary, run.scenario) for run in runs]
+    each = [
+        feeder_facts(run) | control_facts(run.summary, run.scenario, "{control}") for run in runs
+    ]
     facts = {"Feeder": summary["feeder"]} | {
         name: "; or ".join(dict.fromkeys(own[name] for own in each)) for name in chain(*each[:1])
     }

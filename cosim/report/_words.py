@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from cosim.control.switching._registry import exempt_from_limits
-from cosim.core._scenario import Scenario, enforces_band
+from cosim.core._scenario import Scenario
 from cosim.report._reading import Run
-from cosim.results._wording import EXEMPT, cost_unit
+from cosim.results._wording import EXEMPT, cost_extras, cost_unit
 
 FUTURE = "sees the future"
 _COSTS = {
@@ -22,10 +22,9 @@ def unit(scenario: Scenario) -> str:
 
 
 def cost_meaning(scenario: Scenario) -> str:
-    charge = ", and a heavy charge for leaving the band" if enforces_band(scenario) else ""
     return (
         f"A slot's cost is {_COSTS[scenario.objective]} under AC, in {unit(scenario)}. An "
-        f"interval's cost adds up its slots and any price on switching{charge}."
+        f"interval's cost adds up its slots and {cost_extras(scenario)}."
     )
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.core._scenario import Scenario
+from cosim.core._scenario import Scenario, enforces_band
 
 MISSING = "-"
 EXEMPT = "exempt from the daily limits"
@@ -39,7 +39,13 @@ def cost_unit(scenario: Scenario) -> str:
     return "pu^4" if scenario.objective == "deviation" else "kWh"
 
 
-def price_text(summary: Mapping[str, Any], scenario: Scenario, device: str) -> str:
+def cost_extras(scenario: Scenario) -> str:
+    """Return what a total cost holds beside the objective."""
+    charge = ", and a heavy charge for leaving the band" if enforces_band(scenario) else ""
+    return f"any price on switching{charge}"
+
+
+def _price_text(summary: Mapping[str, Any], scenario: Scenario, device: str) -> str:
     """Return the price and the limit that a run put on each `bank` or `regulator`, if any."""
     key, move, limit = {
         "bank": ("switch_cost", "an operation", scenario.max_daily_operations),
@@ -53,16 +59,20 @@ def price_text(summary: Mapping[str, Any], scenario: Scenario, device: str) -> s
     return "".join(f", {part}" for part in parts)
 
 
-def control_facts(summary: Mapping[str, Any], scenario: Scenario) -> dict[str, str]:
+def control_facts(
+    summary: Mapping[str, Any], scenario: Scenario, form: str = "{count:,}, {control}"
+) -> dict[str, str]:
     """Return how many of each device there are, and what controlled them."""
     future = ", which sees the future" if summary["sees_future"] else ""
     controls = {
         "inverters": summary["inverters"],
-        "banks": summary["capacitors"] + future + price_text(summary, scenario, "bank"),
-        "regulators": scenario.regulators + price_text(summary, scenario, "regulator"),
+        "banks": summary["capacitors"] + future + _price_text(summary, scenario, "bank"),
+        "regulators": scenario.regulators + _price_text(summary, scenario, "regulator"),
     }
     counts = summary["counts"]
     return {
-        devices.capitalize(): f"{counts[devices]:,}, {text}" if counts[devices] else "none"
+        devices.capitalize(): form.format(count=counts[devices], control=text)
+        if counts[devices]
+        else "none"
         for devices, text in controls.items()
     }

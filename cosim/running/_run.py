@@ -10,8 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from cosim.control._hooks import Resumable
+from cosim.control.inverters._protocol import InverterController
+from cosim.control.switching._protocol import CapacitorPolicy
 from cosim.control.switching._registry import SEES_THE_FUTURE
 from cosim.core._errors import InputError, RunError
+from cosim.core._keywords import takes_settings
 from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import PATH_KEYS
 from cosim.core._threads import one_thread
@@ -40,6 +43,7 @@ Progress = Callable[[int, int], None]
 _PACKAGES = ("opendss-cosim", "dss-python", "numpy", "scipy", "daqp", "cvxpy", "clarabel", "torch")
 
 
+@takes_settings(inverters=str | InverterController, capacitors=str | CapacitorPolicy)
 def run(
     feeder: str | os.PathLike[str] | Scenario,
     *,
@@ -51,8 +55,9 @@ def run(
 ) -> Result:
     """Run a built-in feeder, a DSS file or a scenario, and return the result.
 
-    `options` are scenario keys, and override the scenario. `inverters` and `capacitors` take a
-    name or your own object. `out` is the result folder; by default a new one under `results`.
+    `options` are scenario keys, and override the scenario. `help(cosim.run)` lists them with their
+    types, and docs/scenario.md with their meanings and defaults. `inverters` and `capacitors` take
+    a name or your own object. `out` is the result folder; by default a new one under `results`.
     `progress` is called with the slots done and the slots in all.
 
     Raises `InputError` before anything is written, or `RunError` if the run stops early.

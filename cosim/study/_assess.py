@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.core._errors import InputError
+from cosim.core._keywords import takes_settings
 from cosim.core._scenario import Scenario, knows_exactly
 from cosim.core._scenario_file import load_scenario, stated_keys
 from cosim.results._assessment import AS_WRITTEN, OPTIMISED, VOLTVAR, Assessment
@@ -23,6 +24,7 @@ _UNTOUCHED: dict[str, Any] = {
 }
 
 
+@takes_settings()
 def assess(
     feeder: str | os.PathLike[str] | Scenario,
     *,

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from cosim.core._errors import InputError
+from cosim.core._keywords import takes_settings
 from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import load_scenario
 from cosim.results._comparison import Comparison
@@ -17,6 +18,7 @@ from cosim.study._ranking import ComparisonStanding
 from cosim.study._vary import read_vary
 
 
+@takes_settings()
 def compare(
     feeder: str | os.PathLike[str] | Scenario,
     *,
