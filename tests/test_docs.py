@@ -12,11 +12,21 @@ from cosim import scenario
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(sh|python|toml|dss)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(sh|python|toml|dss|csv|output)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def text_of(page):
     return page.read_text(encoding="utf-8")
+
+
+def assert_shown_as_printed(shown, printed):
+    """A table's rows are those printed, with the first figure of each."""
+    row = re.compile(r"^ (\S.*?)  +([\d,.]+) ", re.MULTILINE)
+    shown, printed = (
+        {k: float(x.replace(",", "")) for k, x in row.findall(t)} for t in (shown, printed)
+    )
+    assert shown
+    assert shown == pytest.approx(printed, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -24,6 +34,7 @@ def text_of(page):
 )
 def test_the_examples_run(cli, page):
     """A page's blocks run in order in one folder. A file's first line names it."""
+    done = None
     for language, code in BLOCK.findall(text_of(page)):
         if language == "python":
             exec(compile(code, page.name, "exec"), {"__name__": "example"})
@@ -33,6 +44,8 @@ def test_the_examples_run(cli, page):
                 done = cli(*words)
                 assert (program, done.exit_code) == ("cosim", 0), done.output
                 assert "Warning" not in done.output
+        elif language == "output":
+            assert_shown_as_printed(code, done.output)
         else:
             Path(code.split()[1]).write_text(code, encoding="utf-8")
     assert list(Path().iterdir())
