@@ -2,12 +2,16 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from cosim.control.inverters._corrected import Corrected
 from cosim.core._arrays import Floats
 from cosim.core._scenario import Scenario
 from cosim.core._step import Conditions, Decision, View
 from cosim.models._lindistflow import LinearModels
 from cosim.sensing._estimator import Estimator
+
+_AT_LIMIT_KVAR = 1e-3
 
 
 class Feedback(Corrected):
@@ -22,7 +26,23 @@ class Feedback(Corrected):
 
     def decide(self, view: View) -> Decision:
         self.doubt_pu = self.estimator.doubt_pu(view.slot)
-        return super().decide(replace(view, slot=self._estimated(view.slot)))
+        slot = self._estimated(view.slot)
+        decision = super().decide(replace(view, slot=slot))
+        q_kvar, told = decision.action.q_kvar, view.slot
+        assert q_kvar is not None
+        # The estimated sun may understate a limit. So an inverter that is wanted at its limit is
+        # asked for the wider of the two, and gives what it can.
+        wider = np.where(q_kvar < 0, told.q_min_kvar, told.q_max_kvar)
+        limit = np.where(q_kvar < 0, slot.q_min_kvar, slot.q_max_kvar)
+        widen = (
+            (q_kvar != 0)
+            & (np.abs(q_kvar - limit) < _AT_LIMIT_KVAR)
+            & (np.abs(wider) > np.abs(limit))
+        )
+        if not widen.any():
+            return decision
+        action = replace(decision.action, q_kvar=np.where(widen, wider, q_kvar))
+        return replace(decision, action=action, v_pu=None)
 
     def predict(self, slot: Conditions, q_kvar: Floats) -> Floats:
         return super().predict(self._estimated(slot), q_kvar)
