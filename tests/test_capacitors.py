@@ -193,7 +193,7 @@ def test_the_hyper_network_equals_its_networks_one_by_one(run):
     weights = agent["weights"]
     assert [tuple(w.shape) for w in weights[2::2]] == [(64, 44, 12), (64, 12, 4)]
     states = torch.rand(3, weights[0].shape[1], generator=torch.Generator().manual_seed(0))
-    together = hyper_q(weights, states.expand(64, -1, -1))
+    together = torch.tensor(hyper_q([weight.numpy() for weight in weights], states.numpy()))
     assert together.std() > 0
     for k in range(64):
         w1, b1, w2, b2, w3, b3 = (weight[k] for weight in weights)

@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 from feeders import SMALL, write_feeder, write_series
 
+from cosim.control.switching import _dqn, _dqn_paper
+from cosim.control.switching._network import Adam
 from cosim.core._scenario_file import load_scenario
 from cosim.running._assembly import assemble
 from cosim.running._inputs import read_inputs
@@ -52,3 +55,67 @@ def test_dqn_stays_put_where_no_move_can_repay_its_price(run, one_bank, tmp_path
     options = {"capacitors": "dqn", **loads(tmp_path, np.tile(np.repeat([0.05, 1.0], 5), 3))}
     assert run(one_bank, **options).summary["switches"] >= 5
     assert run(one_bank, switch_cost=100, **options).summary["switches"] == 0
+
+
+def random_arrays(*shapes):
+    rng = np.random.default_rng(0)
+    return [rng.normal(0, 0.5, shape).astype(np.float32) for shape in shapes]
+
+
+def torch_layers(weights, x):
+    w1, b1, w2, b2, w3, b3 = weights
+    return ((x @ w1 + b1).relu() @ w2 + b2).relu() @ w3 + b3
+
+
+def assert_as_autograd(ours, loss, leaves):
+    assert ours[0] == pytest.approx(loss.item(), rel=1e-5)
+    for mine, theirs in zip(ours[1], torch.autograd.grad(loss, leaves), strict=True):
+        assert theirs.abs().max() > 0
+        torch.testing.assert_close(torch.tensor(mine), theirs, rtol=1e-3, atol=1e-6)
+
+
+def test_dqns_gradients_are_autograds():
+    *weights, features, target = random_arrays(
+        (11, 7), (1, 7), (7, 5), (1, 5), (5, 10), (1, 10), (4, 6, 11), (4, 6)
+    )
+    leaves, x = [torch.tensor(w, requires_grad=True) for w in weights], torch.tensor(abs(features))
+    output = torch_layers(leaves, x.log1p()) + torch.tensor(_dqn._PRIOR)
+    error = (torch.nn.functional.softplus(output) * x[..., :10]).sum(-1) - torch.tensor(target)
+    importance = torch.nn.functional.normalize((0.3 + x[..., 1:4].mean(-1)) ** -2, p=1)
+    variance = (importance * error**2).sum(1) - (importance * error).sum(1) ** 2
+    loss = (0.04 + variance).sqrt().mean() - 0.2
+    assert_as_autograd(_dqn.loss_and_gradients(weights, abs(features), target), loss, leaves)
+
+
+def test_the_papers_gradients_are_autograds():
+    *weights, states, target = random_arrays(
+        (4, 9, 7), (4, 1, 7), (4, 7, 5), (4, 1, 5), (4, 5, 3), (4, 1, 3), (4, 9), (4,)
+    )
+    leaves, places = [torch.tensor(w, requires_grad=True) for w in weights], np.array([2, 0, 1, 2])
+    q = torch_layers(leaves, torch.tensor(states)[:, None]).sigmoid()[range(4), 0, places]
+    loss = torch.nn.functional.mse_loss(q, torch.tensor(target)) / 2
+    ours = _dqn_paper.squared_error_and_gradients(weights, states, places, target)
+    assert_as_autograd(ours, loss, leaves)
+
+
+def test_adam_takes_torchs_steps():
+    from torch.optim.adam import adam
+
+    weights = random_arrays((3, 4), (1, 4))
+    theirs, ours = [torch.tensor(w) for w in weights], Adam(weights, 0.05, 0.1)
+    moments = [[torch.zeros_like(w) for w in theirs] for _ in range(2)]
+    steps = [torch.tensor(0.0) for _ in theirs]
+    settings = {"beta1": 0.9, "beta2": 0.999, "lr": 0.05, "weight_decay": 0.1, "eps": 1e-8}
+    flags = {"decoupled_weight_decay": True, "amsgrad": False, "maximize": False}
+    for count in range(1, 30):
+        ours.step(weights, [np.sin(3 * w) for w in weights], count)
+        adam(theirs, [(3 * w).sin() for w in theirs], *moments, [], steps, **settings, **flags)
+    torch.testing.assert_close([torch.tensor(w) for w in weights], theirs, rtol=1e-4, atol=1e-5)
+
+
+def test_an_agent_loads_whatever_the_errors_in_the_model(run, one_bank):
+    options = {"capacitors": "dqn", "slots": 15}
+    agent = run(one_bank, impedance_error=0.3, **options).folder / "agent.pt"
+    for errors in ({}, {"impedance_error": 0.3, "seed": 1}):
+        again = run(one_bank, agent=agent, **options, **errors).folder / "agent.pt"
+        assert torch.load(again, weights_only=True)["learned"]["updates"] == 4

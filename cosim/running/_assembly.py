@@ -13,6 +13,7 @@ from cosim.control.inverters._protocol import InverterController
 from cosim.control.inverters._registry import check_controller, check_goal, controller_class
 from cosim.control.switching._adapter import UsersPolicy
 from cosim.control.switching._base import Setup
+from cosim.control.switching._identity import identity_of
 from cosim.control.switching._ledger import Ledger
 from cosim.control.switching._protocol import CapacitorPolicy
 from cosim.control.switching._registry import (
@@ -122,7 +123,9 @@ def assemble(
             past = Schedule(circuit, profiles, scenario)
             sensors = _sensors(models, scenario, past, controller)
             planned_on = true_models() if scenario.capacitors in SEES_THE_FUTURE else models
-            setup = Setup(planned_on, scenario, controller, inputs.agent)
+            setup = Setup(
+                planned_on, scenario, controller, identity_of(circuit.feeder), inputs.agent
+            )
             policy = (
                 make_policy(setup, schedule)
                 if capacitors is None

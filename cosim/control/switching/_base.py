@@ -7,6 +7,7 @@ import numpy as np
 
 from cosim.control._hooks import Resumable
 from cosim.control.inverters._base import Controller
+from cosim.control.switching._identity import Identity
 from cosim.control.switching._protocol import Observation
 from cosim.core._scenario import Scenario
 from cosim.core._step import NO_ACTION, Action, Conditions, Decision, IntervalRecord, View
@@ -21,6 +22,8 @@ class Setup:
     models: LinearModels
     scenario: Scenario
     controller: Controller
+    identity: Identity
+    """Of the true feeder, so that an agent loads whatever the errors in the model."""
     agent: bytes | None = None
 
 

@@ -13,66 +13,79 @@ several memories, and answers with a positive weight for each. W is the weighted
 free of the feeder's scale, and a state that is bad on every memory can never win.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
-from torch.nn.functional import softplus
-from torch.optim.adam import adam
 
 from cosim.control.switching._base import Setup
-from cosim.control.switching._candidates import MEMORIES, Candidates
-from cosim.control.switching._devices import Reach, operations, within
-from cosim.control.switching._learner import Learner, Replay, as_arrays, as_tensors
-from cosim.control.switching._modelled import ModelledPolicy
-from cosim.control.switching._protocol import Observation
+from cosim.control.switching._candidates import MEMORIES
+from cosim.control.switching._learner import Learner, Replay
+from cosim.control.switching._network import Adam, Singles, backward, forward
+from cosim.control.switching._pooled import LAST_INTERVAL, LONGEST, PooledPolicy
 from cosim.core._arrays import Floats
-from cosim.core._errors import SolverError
-from cosim.core._step import NO_ACTION, Action, IntervalRecord
 
 _OUTLOOKS = np.array([4, 12, 48, 96])
 """For how many intervals each of the four longest memories is projected ahead."""
 _TERMS = len(MEMORIES) + len(_OUTLOOKS)
-_LAST_INTERVAL, _RECENT = 1, slice(1, 4)
-_PRIOR = torch.tensor([-3, 0.5, -3, -3, -3, -3, -4, -4, -4, -4])
+_RECENT = slice(1, 4)
+_PRIOR = np.array([-3, 0.5, -3, -3, -3, -3, -4, -4, -4, -4], np.float32)
 """Before any learning the last interval has weight 1, and the other terms 0.05 and 0.02."""
 _NEAR_BEST = 0.3
 _LARGE_ERROR = 0.2
 _WEIGHT_DECAY = 0.1
 
 
-def _value(weights: list[torch.Tensor], features: torch.Tensor) -> torch.Tensor:
-    """Return W for each candidate. Its features are its terms, and then the switching cost."""
-    x = features.log1p().flatten(end_dim=-2)
-    for layer in range(0, len(weights), 2):
-        x = torch.addmm(weights[layer + 1], x.relu_() if layer else x, weights[layer])
+def _evaluate(weights: list[Singles], features: Singles) -> tuple[Singles, Singles, list[Singles]]:
+    """Return W for each candidate, the weights of its terms, and what passed through the layers.
+
+    A candidate's features are its terms, and then the switching cost.
+    """
+    passed = forward(weights, np.log1p(features).reshape(-1, _TERMS + 1))
     terms = features[..., :_TERMS]
-    return (softplus(x + _PRIOR).view_as(terms) * terms).sum(dim=-1)
+    output = (passed[-1] + _PRIOR).reshape(terms.shape)
+    softplus = np.maximum(output, 0) + np.log1p(np.exp(-np.abs(output)))
+    return np.einsum("...i,...i->...", softplus, terms), softplus, passed
+
+
+def loss_and_gradients(
+    weights: list[Singles], features: Singles, target: Singles
+) -> tuple[float, list[Singles]]:
+    """Return how far W is from its targets, which have a row an interval and a column a state."""
+    # Candidates far from the best never win, so their errors count for less.
+    importance = (_NEAR_BEST + features[..., _RECENT].mean(axis=-1)) ** -2
+    importance /= importance.sum(axis=1, keepdims=True)
+    value, softplus, passed = _evaluate(weights, features)
+    error = value - target
+    # An error that all candidates share changes no choice, so only the rest is learned.
+    error -= (importance * error).sum(axis=1, keepdims=True)
+    # The pseudo-Huber loss keeps one load spike from undoing days of learning.
+    losses = np.sqrt(_LARGE_ERROR**2 + (importance * error * error).sum(axis=1, keepdims=True))
+    per_value = importance * error / (losses * len(losses))
+    per_output = per_value[..., None] * features[..., :_TERMS] * -np.expm1(-softplus)
+    gradients = backward(weights, passed, per_output.reshape(-1, _TERMS))
+    return float(losses.mean()) - _LARGE_ERROR, gradients
 
 
 @dataclass(frozen=True)
 class _State:
     """The state as the network sees it. Costs are in units of `scale`."""
 
-    features: NDArray[np.float32]
+    features: Singles
     switching: Floats
     """The cost of going from each candidate to each other."""
     scale: float
 
 
-class Dqn(Learner, ModelledPolicy):
+class Dqn(Learner, PooledPolicy):
+    """Under a daily limit, the switching cost that it learns with includes the shadow price."""
+
     kind = "dqn"
 
     def __init__(self, setup: Setup) -> None:
         self._settings = settings = setup.scenario.dqn
         super().__init__(setup, [_TERMS + 1, *settings.hidden_units, _TERMS])
-        self._price = float(self.devices.prices.max())
-        self._reach: Reach | None = None
-        self._pool = Candidates(self.model, self.banks, settings.candidates)
-        size = len(self._pool.states)
+        size = len(self.pool.states)
         self.replay = Replay(
             settings.replay_size,
             features=(size, _TERMS + 1),
@@ -81,54 +94,43 @@ class Dqn(Learner, ModelledPolicy):
             switching=(size, size),
             rescale=(1,),
         )
-        self._moments = [torch.zeros_like(weight) for weight in 2 * self.weights]
+        self._adam = Adam(self.weights, settings.learning_rate, _WEIGHT_DECAY)
         self._state: _State | None = None
 
-    def decide(self, observation: Observation) -> Action:
-        state, states = self._state, self._pool.states
-        current, reach = self.devices.state(observation), self.devices.reach(observation)
-        # With the taps at their daily limit, most of what a free search found would be barred.
-        self._reach = reach if self.devices.taps else None
-        if state is None:
-            return NO_ACTION
-        w = _value(self.weights, torch.from_numpy(state.features)).numpy()
-        # The small extra price keeps the banks still on a tie.
-        q = (
-            self.devices.price(states, current) / state.scale
-            + 1e-9 * operations(states, current)
-            + w
-        )
-        return self.devices.action(states[np.argmin(np.where(within(states, reach), q, np.inf))])
+    def values(self) -> tuple[Floats, float]:
+        assert self._state is not None
+        return _evaluate(self.weights, self._state.features)[0].astype(float), self._state.scale
 
-    def observe(self, interval: IntervalRecord) -> None:
-        self.loss = None
-        if (rows := self.rows(interval)) is None:
-            return
-        results, settings = interval.slots, self._settings
-        try:
-            self._pool.record(rows, len(results))
-        except SolverError:
-            return
+    def learn(self, interval: int) -> None:
         before, self._state = self._state, self._describe()
-        if before is not None and not self.frozen:
-            self._remember(before, self._state)
-            self._descend(
-                self.replay.sample(self.rng("replay", interval.index), settings.batch_size)
-            )
-            self.count_update(settings.target_update_intervals)
-        with suppress(SolverError):
-            self._pool.renew(self.devices.state_in(results[-1].slot), len(results), self._reach)
+        if before is None or self.frozen:
+            return
+        cost = self.pool.costs[LAST_INTERVAL]
+        self.replay.add(
+            features=before.features,
+            cost=(cost - cost.min()) / before.scale,
+            next_features=self._state.features,
+            switching=self._state.switching,
+            rescale=self._state.scale / before.scale,
+        )
+        batch = self.replay.sample(self.rng("replay", interval), self._settings.batch_size)
+        ahead = _evaluate(self.target_weights, batch["next_features"])[0]
+        cost_to_go = (batch["switching"] + ahead[:, None]).min(axis=2) * batch["rescale"]
+        target = batch["cost"] + self._settings.gamma * cost_to_go
+        self.loss, gradients = loss_and_gradients(self.weights, batch["features"], target)
+        self._adam.step(self.weights, gradients, self.replay.count)
+        self.count_update(self._settings.target_update_intervals)
+
+    def pool_changed(self) -> None:
         self._state = self._describe()
 
     def get_state(self) -> dict[str, Any]:
-        own = {"moments": as_arrays(self._moments), "candidates": self._pool.get_state()}
-        return super().get_state() | own
+        return super().get_state() | {"moments": list(self._adam.moments)}
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
-        self._moments = as_tensors(state["moments"])
-        self._pool.set_state(state["candidates"])
-        self._state = self._describe() if self._pool.seen else None
+        self._adam.moments = np.concatenate(state["moments"], axis=None).reshape(2, -1)
+        self._state = self._describe() if self.pool.seen else None
 
     def _describe(self) -> _State:
         """Return the state now.
@@ -136,60 +138,14 @@ class Dqn(Learner, ModelledPolicy):
         A candidate's terms are its regrets, and then its outlooks: the least that starting from
         it would cost, with one switch allowed, if a memory's regrets went on for a while.
         """
-        costs, states = self._pool.costs, self._pool.states
+        costs, states, prices = self.pool.costs, self.pool.states, self.devices.prices
+        if self.ration.binds:
+            prices = prices + self.ration.typical_prices()
         regrets = costs - costs.min(axis=1, keepdims=True)
-        switching = self.devices.price(states[:, None], states)
+        switching, price = np.abs(states[:, None] - states) @ prices, float(prices.max())
         ahead = regrets[-len(_OUTLOOKS) :] * _OUTLOOKS[:, None]
         outlooks = (ahead[:, None] + switching).min(axis=2)
-        best, typical_regret = abs(costs[-1].min()), np.sort(regrets[-1])[len(states) // 2]
-        scale = max(min(typical_regret, best) + self._price, 1e-9 * best, 1e-20)
-        features = np.vstack([regrets, outlooks, np.full(len(states), self._price)]).T
-        return _State((features / scale).astype(np.float32), switching / scale, scale)
-
-    def _remember(self, before: _State, after: _State) -> None:
-        cost = self._pool.costs[_LAST_INTERVAL]
-        self.replay.add(
-            features=before.features,
-            cost=(cost - cost.min()) / before.scale,
-            next_features=after.features,
-            switching=after.switching,
-            rescale=after.scale / before.scale,
-        )
-
-    def _descend(self, batch: dict[str, torch.Tensor]) -> None:
-        ahead = _value(self.target_weights, batch["next_features"])
-        cost_to_go = (batch["switching"] + ahead[:, None]).amin(dim=2) * batch["rescale"]
-        target = batch["cost"] + self._settings.gamma * cost_to_go
-        # Candidates far from the best never win, so their errors count for less.
-        importance = (_NEAR_BEST + batch["features"][..., _RECENT].mean(dim=-1)) ** -2
-        importance /= importance.sum(dim=1, keepdim=True)
-
-        weights = [weight.detach().requires_grad_() for weight in self.weights]
-        error = _value(weights, batch["features"]) - target
-        # An error that all candidates share changes no choice, so only the rest is learned.
-        error = error - (importance * error).sum(dim=1, keepdim=True)
-        # The pseudo-Huber loss keeps one load spike from undoing days of learning.
-        loss = (_LARGE_ERROR**2 + (importance * error.square()).sum(dim=1)).sqrt().mean()
-        self._adam_step(list(torch.autograd.grad(loss, weights)))
-        self.loss = loss.item() - _LARGE_ERROR
-
-    def _adam_step(self, gradients: list[torch.Tensor]) -> None:
-        # The optimiser class would import torch's compiler, which takes longer than a short run.
-        count = len(gradients)
-        adam(
-            self.weights,
-            gradients,
-            self._moments[:count],
-            self._moments[count:],
-            [],
-            [torch.tensor(self.replay.count - 1.0) for _ in gradients],
-            fused=True,
-            decoupled_weight_decay=True,
-            amsgrad=False,
-            beta1=0.9,
-            beta2=0.999,
-            lr=self._settings.learning_rate,
-            weight_decay=_WEIGHT_DECAY,
-            eps=1e-8,
-            maximize=False,
-        )
+        best, typical = abs(costs[LONGEST].min()), np.sort(regrets[LONGEST])[len(states) // 2]
+        scale = max(min(typical, best) + price, 1e-9 * best, 1e-20)
+        features = np.vstack([regrets, outlooks, np.full(len(states), price)]).T
+        return _State((features / scale).astype(np.float32, order="C"), switching / scale, scale)

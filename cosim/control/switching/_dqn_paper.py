@@ -4,23 +4,35 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
+from scipy.special import expit
 
 from cosim.control.switching._base import Setup
 from cosim.control.switching._devices import all_states
 from cosim.control.switching._learner import Learner, Replay
+from cosim.control.switching._network import Singles, backward, forward
 from cosim.control.switching._protocol import Observation
 from cosim.core._arrays import Floats, Ints
 from cosim.core._errors import InputError
 from cosim.core._step import Action, IntervalRecord
 
 
-def hyper_q(weights: list[torch.Tensor], states: torch.Tensor) -> torch.Tensor:
-    """Evaluate all K networks at once: (K, batch, inputs) to (K, batch, actions of a group)."""
-    x = states
-    for layer in range(0, len(weights), 2):
-        x = torch.baddbmm(weights[layer + 1], x.relu() if layer else x, weights[layer])
-    return x.sigmoid()
+def hyper_q(weights: list[Singles], states: Singles) -> Singles:
+    """Evaluate all K networks at once: (batch, inputs) to (K, batch, actions of a group)."""
+    return np.asarray(expit(forward(weights, states)[-1]))
+
+
+def squared_error_and_gradients(
+    weights: list[Singles], states: Singles, places: Ints, target: Singles
+) -> tuple[float, list[Singles]]:
+    """Return half the mean squared error of Q, where each experience has a network of its own.
+
+    `places` is each one's action, counted within its network.
+    """
+    passed, chosen = forward(weights, states[:, None]), (np.arange(len(states)), 0, places)
+    q = expit(passed[-1][chosen])
+    slope = np.zeros_like(passed[-1])
+    slope[chosen] = (q - target) * q * (1 - q) / len(q)
+    return float(np.mean((q - target) ** 2)) / 2, backward(weights, passed, slope)
 
 
 class DqnPaper(Learner):
@@ -66,8 +78,7 @@ class DqnPaper(Learner):
         rng = self.rng("explore", observation.interval)
         if rng.random() < self.epsilon:
             return Action(bank_steps=self._actions[rng.choice(np.flatnonzero(in_reach))])
-        state = torch.tensor(self._state[None], dtype=torch.float32)
-        q = self._q(self.weights, state)[0].numpy()
+        q = self._q(self.weights, self._state[None].astype(np.float32))[0]
         return Action(bank_steps=self._actions[np.argmin(np.where(in_reach, q, np.inf))])
 
     def observe(self, interval: IntervalRecord) -> None:
@@ -105,25 +116,22 @@ class DqnPaper(Learner):
         power = np.zeros(len(self._bus_kw)) if self._power is None else self._power
         return np.concatenate([power, steps / self.banks.steps])
 
-    def _q(self, weights: list[torch.Tensor], states: torch.Tensor) -> torch.Tensor:
-        by_group = hyper_q(weights, states.expand(self._groups, -1, -1))
-        return by_group.transpose(0, 1).flatten(1)[:, : len(self._actions)]
+    def _q(self, weights: list[Singles], states: Singles) -> Singles:
+        by_group = hyper_q(weights, states)
+        return by_group.swapaxes(0, 1).reshape(len(states), -1)[:, : len(self._actions)]
 
-    def _descend(self, batch: dict[str, torch.Tensor]) -> None:
+    def _descend(self, batch: dict[str, Singles]) -> None:
         """Take one SGD step on the mini-batch loss, half the mean squared temporal difference."""
         gamma = self._settings.gamma
         cost = batch["cost"] * (1 - gamma) / max(2 * self.learned["cost_scale"], 1e-30)
-        cost_to_go = self._q(self.target_weights, batch["next_state"]).amin(dim=1)
-        target = (cost + gamma * cost_to_go).clamp(max=1)
+        cost_to_go = self._q(self.target_weights, batch["next_state"]).min(axis=1)
+        target = np.minimum(cost + gamma * cost_to_go, 1)
 
         # Only the network that holds an experience's action has a gradient, so only it is run.
-        action = batch["action"].long()
-        group = action // self._group_size
-        used = [weight[group].requires_grad_() for weight in self.weights]
-        q = hyper_q(used, batch["state"][:, None])[
-            torch.arange(len(action)), 0, action % self._group_size
-        ]
-        loss = (target - q).square().mean() / 2
-        for weight, gradient in zip(self.weights, torch.autograd.grad(loss, used), strict=True):
-            weight.index_add_(0, group, gradient, alpha=-self._settings.learning_rate)
-        self.loss = loss.item()
+        groups, places = np.divmod(batch["action"].astype(np.int64), self._group_size)
+        used = [weight[groups] for weight in self.weights]
+        self.loss, gradients = squared_error_and_gradients(used, batch["state"], places, target)
+        for weight, gradient in zip(self.weights, gradients, strict=True):
+            gradient *= self._settings.learning_rate
+            for group, part in zip(groups.tolist(), gradient, strict=True):
+                weight[group] -= part

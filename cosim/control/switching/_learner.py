@@ -1,13 +1,14 @@
 """What the two learners share: their weights, their replay memory and the agent file."""
 
 import io
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
 
 from cosim.control.switching._base import Policy, Setup
+from cosim.control.switching._identity import first_difference
+from cosim.control.switching._network import Singles, new_weights
 from cosim.core._errors import InputError
 
 AGENT_FORMAT_VERSION = 1
@@ -28,10 +29,10 @@ class Replay:
             self._fields[name][self.count % self._size] = value
         self.count += 1
 
-    def sample(self, rng: np.random.Generator, size: int) -> dict[str, torch.Tensor]:
+    def sample(self, rng: np.random.Generator, size: int) -> dict[str, Singles]:
         held = min(self.count, self._size)
         rows = rng.choice(held, min(size, held), replace=False)
-        return {name: torch.from_numpy(field[rows]) for name, field in self._fields.items()}
+        return {name: field[rows] for name, field in self._fields.items()}
 
     def get_state(self) -> dict[str, Any]:
         return {"count": self.count} | {k: v[: self.count] for k, v in self._fields.items()}
@@ -58,35 +59,30 @@ class Learner(Policy):
         self.epsilon = 0.0
         self.loss: float | None = None
         self.learned: dict[str, Any] = {"updates": 0}
-        rng, lead = self.rng("weights"), () if groups is None else (groups,)
-        arrays = []
-        for inputs, outputs in pairwise(widths):
-            arrays.append(rng.normal(0, (2 / inputs) ** 0.5, (*lead, inputs, outputs)))
-            arrays.append(np.zeros((*lead, 1, outputs)))
-        arrays[-2][:] = 0  # Every action starts with the same learned value.
-        self.weights = [torch.tensor(array, dtype=torch.float32) for array in arrays]
+        self._identity = setup.identity
+        self.weights = new_weights(self.rng("weights"), widths, groups)
         if setup.agent is not None:
             self._load_agent(setup.agent)
-        self.target_weights = [weight.clone() for weight in self.weights]
+        self.target_weights = [weight.copy() for weight in self.weights]
 
     def count_update(self, target_period: int) -> None:
         self.learned["updates"] += 1
         if self.learned["updates"] % target_period == 0:
             for target, weight in zip(self.target_weights, self.weights, strict=True):
-                target.copy_(weight.detach())
+                target[...] = weight
 
     def get_state(self) -> dict[str, Any]:
         return super().get_state() | {
-            "weights": as_arrays(self.weights),
-            "target_weights": as_arrays(self.target_weights),
+            "weights": self.weights,
+            "target_weights": self.target_weights,
             "learned": dict(self.learned),
             "replay": self.replay.get_state(),
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
-        self.weights = as_tensors(state["weights"])
-        self.target_weights = as_tensors(state["target_weights"])
+        self.weights = [np.array(weight) for weight in state["weights"]]
+        self.target_weights = [np.array(weight) for weight in state["target_weights"]]
         self.learned = dict(state["learned"])
         self.replay.set_state(state["replay"])
 
@@ -94,28 +90,13 @@ class Learner(Policy):
         content = {
             "format_version": AGENT_FORMAT_VERSION,
             "policy": self.kind,
-            "feeder": self._feeder_signature(),
-            "weights": [weight.detach() for weight in self.weights],
+            "feeder": self._identity,
+            "weights": [torch.tensor(weight) for weight in self.weights],
             "learned": self.learned,
         }
         file = io.BytesIO()
         torch.save(content, file)
         return file.getvalue()
-
-    def _feeder_signature(self) -> dict[str, list[str]]:
-        feeder, banks, plants = self.feeder, self.banks, self.feeder.inverters
-        return {
-            "bank": [
-                f"{name} ({kvar:.4g} kvar in {steps} step{'s' * int(steps > 1)})"
-                for name, kvar, steps in zip(banks.names, banks.kvar, banks.steps, strict=True)
-            ],
-            "inverter": [
-                f"{name} ({kw:.4g} kW)"
-                for name, kw in zip(plants.names, plants.rated_kw, strict=True)
-            ],
-            "node": sorted(feeder.nodes.names),
-            "load": sorted(map("{} at bus {}".format, feeder.loads.names, feeder.loads.buses)),
-        }
 
     def _load_agent(self, file: bytes) -> None:
         where = f"The agent {self.scenario.agent}"
@@ -123,15 +104,15 @@ class Learner(Policy):
             agent = torch.load(io.BytesIO(file), weights_only=True)
             version = agent["format_version"]
             if version == AGENT_FORMAT_VERSION:
-                kind, signature = agent["policy"], dict(agent["feeder"])
-                weights, learned = list(agent["weights"]), dict(agent["learned"])
+                kind, identity = agent["policy"], dict(agent["feeder"])
+                weights = [tensor.detach().float().numpy() for tensor in agent["weights"]]
+                learned = dict(agent["learned"])
         except Exception:  # torch raises many kinds for a file that is not its own.
             raise InputError(f"{where} is not an agent.pt that cosim saved.") from None
         if version != AGENT_FORMAT_VERSION:
             raise InputError(f"{where} has format version {version}, which needs a newer cosim.")
-        for what, here in self._feeder_signature().items():
-            if difference := _difference(what, signature[what], here):
-                raise InputError(f"{where} was trained on a different feeder: {difference}.")
+        if difference := first_difference(identity, self._identity):
+            raise InputError(f"{where} was trained on a different feeder: {difference}.")
         if kind != self.kind:
             raise InputError(f"{where} was trained as {kind}. Run it with --capacitors {kind}.")
         theirs, ours = ([tuple(w.shape) for w in group[::2]] for group in (weights, self.weights))
@@ -141,20 +122,3 @@ class Learner(Policy):
                 f"give {ours}. Use the hidden_units and groups that it was trained with."
             )
         self.weights, self.learned = weights, learned
-
-
-def as_arrays(tensors: list[torch.Tensor]) -> list[Any]:
-    return [tensor.detach().numpy() for tensor in tensors]
-
-
-def as_tensors(arrays: list[Any]) -> list[torch.Tensor]:
-    return [torch.tensor(array) for array in arrays]
-
-
-def _difference(what: str, trained: list[str], here: list[str]) -> str:
-    gone, new = sorted(set(trained) - set(here)), sorted(set(here) - set(trained))
-    parts = [f"it had {what} {gone[0]}"] if gone else []
-    parts += [f"this one has {what} {new[0]}"] if new else []
-    if not parts and trained != here:
-        parts = [f"its {what}s were in another order"]
-    return ", and ".join(parts)

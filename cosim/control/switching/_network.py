@@ -1,0 +1,70 @@
+"""A small ReLU network in numpy: at this size, torch spends far longer dispatching than computing.
+
+`weights` holds each layer's matrix and then its bias, as a row. Where they have a leading axis,
+that many networks are evaluated at once.
+"""
+
+from itertools import pairwise
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Singles: TypeAlias = NDArray[np.float32]
+
+_ADAM_DECAYS = (0.9, 0.999)
+
+
+def new_weights(rng: np.random.Generator, widths: list[int], groups: int | None) -> list[Singles]:
+    lead, arrays = () if groups is None else (groups,), []
+    for inputs, outputs in pairwise(widths):
+        arrays.append(rng.normal(0, (2 / inputs) ** 0.5, (*lead, inputs, outputs)))
+        arrays.append(np.zeros((*lead, 1, outputs)))
+    arrays[-2][:] = 0  # Every action starts with the same learned value.
+    return [array.astype(np.float32) for array in arrays]
+
+
+def forward(weights: list[Singles], x: Singles) -> list[Singles]:
+    """Return each layer's input, a row a sample, and then the last layer's linear output."""
+    passed = [x]
+    for layer in range(0, len(weights), 2):
+        x = x @ weights[layer]
+        x += weights[layer + 1]
+        passed.append(np.maximum(x, 0, out=x) if layer + 2 < len(weights) else x)
+    return passed
+
+
+def backward(weights: list[Singles], passed: list[Singles], slope: Singles) -> list[Singles]:
+    """Return the loss's gradient in each weight, from its `slope` in the output of `forward`."""
+    gradients: list[Singles] = []
+    for layer in reversed(range(len(weights) // 2)):
+        ones = np.ones((1, slope.shape[-2]), np.float32)
+        gradients[:0] = [passed[layer].mT @ slope, ones @ slope]
+        if layer:
+            slope = (slope @ weights[2 * layer].mT) * (passed[layer] > 0)
+    return gradients
+
+
+class Adam:
+    """Adam with decoupled weight decay (Loshchilov and Hutter, arXiv:1711.05101)."""
+
+    def __init__(self, weights: list[Singles], learning_rate: float, weight_decay: float) -> None:
+        self._rate, self._keep = learning_rate, 1 - learning_rate * weight_decay
+        edges = np.cumsum([0, *(weight.size for weight in weights)]).tolist()
+        self._parts = list(map(slice, edges, edges[1:]))
+        self.moments = np.zeros((2, edges[-1]), np.float32)
+        """The running means of the gradients and of their squares, laid end to end."""
+
+    def step(self, weights: list[Singles], gradients: list[Singles], count: int) -> None:
+        """Take step number `count`, from 1, in place."""
+        gradient, (mean, square) = np.concatenate(gradients, axis=None), self.moments
+        first, second = _ADAM_DECAYS
+        mean += (1 - first) * (gradient - mean)
+        square += (1 - second) * (gradient * gradient - square)
+        # A dead unit's means would decay into denormal numbers, which are many times slower.
+        self.moments[np.abs(self.moments) < 1e-30] = 0
+        move = mean / (np.sqrt(square / (1 - second**count)) + 1e-8)
+        move *= self._rate / (1 - first**count)
+        for weight, part in zip(weights, self._parts, strict=True):
+            weight *= self._keep
+            weight -= move[part].reshape(weight.shape)
