@@ -27,12 +27,16 @@ class Ration:
         self._limits = np.repeat([limit or 0 for limit in limits], [devices.banks, devices.taps])
         self.binds = bool(self._limits.any())
         self._interval_hours = scenario.slot_minutes * scenario.interval_slots / 60
-        self.day_intervals = max(24 / self._interval_hours, 1.0)
         self._gain, self._seen = 0.0, 0
 
+    @property
+    def next_weight(self) -> float:
+        """The weight of the next interval in a running mean over a day."""
+        return min(max(1 / (self._seen + 1), self._interval_hours / 24), 1.0)
+
     def observe(self, gain: float) -> None:
+        self._gain += (gain - self._gain) * self.next_weight
         self._seen += 1
-        self._gain += (gain - self._gain) / min(self._seen, self.day_intervals)
 
     def prices(self, observation: Observation) -> Floats:
         """Return the shadow price of one step of each device."""

@@ -16,7 +16,7 @@ POLICIES = {
     "dqn": "_dqn:Dqn",
     "dqn-paper": "_dqn_paper:DqnPaper",
     "greedy": "_greedy:Greedy",
-    "smoothed": "_smoothed:Smoothed",
+    "smoothed": "_smoothed:PooledSmoothed",
     "fixed": "_fixed:Fixed",
     "random": "_random:Random",
     "realtime": "_realtime:Realtime",
@@ -27,6 +27,7 @@ POLICIES = {
 # What these become where they cannot cost every state.
 _SEARCHING = {
     "greedy": "_smoothed:LastInterval",
+    "smoothed": "_smoothed:RationedSmoothed",
     "best-fixed": "_lookahead:SearchedBestFixed",
     "oracle": "_lookahead:RecedingOracle",
 }
