@@ -18,12 +18,8 @@ from statistics import median
 from typing import Any
 
 import click
-import cvxpy as cp
 from _profile_speed import profile_speed
 from _reference_loops import ReferenceLoops
-from clarabel import DefaultSettings, DefaultSolver
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
-from scipy import sparse
 
 import cosim
 from cosim.cli._screen import say, show_table
@@ -59,7 +55,7 @@ def main(parts: tuple[str, ...], large_feeder: str | None, repeats: int, slots: 
             if large_feeder:
                 loops(large_feeder, [(LARGE, 2.5)], slots // 10, repeats, out)
         if "socp" in parts:
-            socp(slots // 20)
+            socp(slots // 20, repeats)
         if "jobs" in parts:
             jobs(repeats, Path(scratch, "study"))
         if "scale" in parts:
@@ -102,41 +98,26 @@ def loops(
     show_table([feeder, "µs a slot", "Plain loops", "Target"], rows)
 
 
-def socp(slots: int) -> None:
-    """Time whole slots across a day, and Clarabel alone on each slot's last cone program."""
-    rows = []
-    for feeder in ("sce47", "ieee123"):
-        scenario = cosim.load_scenario(
-            feeder,
-            inverters="socp",
-            capacitors="random",
-            slots=slots,
-            slot_minutes=10,
-            interval_slots=1,
+def socp(slots: int, repeats: int) -> None:
+    """Time slots across a day in processor time, with the building of the program."""
+
+    def seconds(feeder: str, inverters: str) -> float:
+        options: dict[str, Any] = {"slot_minutes": 10, "interval_slots": 1, "slots": slots}
+        inputs = read_inputs(
+            cosim.load_scenario(feeder, inverters=inverters, capacitors="random", **options)
         )
-        whole, bare = [], []
-        with assemble(read_inputs(scenario)) as parts:
-            controller: Any = parts.simulation.fast.controller
-            start = time.perf_counter()
+        start = time.process_time()
+        with assemble(inputs) as parts:
             while not parts.simulation.finished:
                 parts.simulation.run_interval()
-                whole.append(time.perf_counter() - start)
-                bare.append(bare_solve(controller.cones.problem))
-                start = time.perf_counter()
-        mean = sum(whole[1:]) / sum(bare[1:])  # The first slot also compiles the program.
-        times = (f"{median(found) * 1e3:.1f}" for found in (whole, bare))
-        rows.append((feeder, *times, f"{median(whole) / median(bare):.2f}", f"{mean:.2f}", 4))
-    show_table(["socp", "Slot, ms", "Clarabel, ms", "Ratio", "Ratio of means", "Target"], rows)
+        return (time.process_time() - start) / slots
 
-
-def bare_solve(problem: Any) -> float:
-    data = problem.get_problem_data(cp.CLARABEL)[0]
-    quadratic, cones = sparse.triu(data["P"]).tocsc(), dims_to_solver_cones(data["dims"])
-    settings = DefaultSettings()
-    settings.verbose = False
-    start = time.perf_counter()
-    DefaultSolver(quadratic, data["c"], data["A"], data["b"], cones, settings).solve()
-    return time.perf_counter() - start
+    names = ("corrected", "socp", "socp-relaxed")
+    rows = []
+    for feeder in ("sce47", "ieee123"):
+        rounds = [[seconds(feeder, name) for name in names] for _ in range(repeats)]
+        rows.append((feeder, *(f"{median(each) * 1e3:.1f}" for each in zip(*rounds, strict=True))))
+    show_table(["ms a slot", *names], rows)
 
 
 def jobs(repeats: int, out: Path) -> None:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -153,6 +154,17 @@ def test_the_relaxation_is_exact_at_the_papers_sizes_and_flagged_at_the_publishe
     repaired = run("sce47", inverters="socp", fixed_state="111", **profiles)
     assert repaired.summary["error_max_pu"] < 1e-5
     assert inexact.summary["cost_model"] < repaired.summary["cost_ac"] < inexact.summary["cost_ac"]
+
+
+@pytest.mark.parametrize(("steps", "status"), [(1, "solver_failed"), (5, "optimal_inaccurate")])
+def test_a_cone_solve_that_stops_short_is_recorded(run, tmp_path, monkeypatch, steps, status):
+    settings = clarabel.DefaultSettings()
+    settings.max_iter = steps
+    monkeypatch.setattr(clarabel, "DefaultSettings", lambda: settings)
+    result = run(write_feeder(tmp_path, SMALL, PLANT), inverters="socp-relaxed", slots=1)
+    assert result.slots["status"].tolist() == [status]
+    warned = any("short of its tolerances" in warning for warning in result.summary["warnings"])
+    assert warned == (status == "optimal_inaccurate")
 
 
 @pytest.mark.parametrize(

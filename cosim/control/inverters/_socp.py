@@ -25,9 +25,11 @@ _AGREEMENT = 1e-4
 class _ConeController(OptimisingController):
     """Where regulators act, the cones are solved at the foreseen taps, and must keep them there."""
 
+    is_relaxed = False
+
     def __init__(self, models: LinearModels, scenario: Scenario) -> None:
         super().__init__(models, scenario)
-        self.cones = ConeProgram(self.ac, self.objective)
+        self.cones = ConeProgram(self.ac, self.objective, relaxed=self.is_relaxed)
 
     def solve(self, slot: Conditions, q_kvar: Floats, **limits: Any) -> ConeSolution:
         raise NotImplementedError
@@ -77,6 +79,7 @@ class SocpRelaxed(_ConeController, LinDistFlowQp):
     """One solve with no penalty. The cross-phase terms are those of LinDistFlow's setpoints."""
 
     model_name = "socp-relaxed"
+    is_relaxed = True
 
     def solve_held(self, slot: Conditions) -> Decision:
         return _decision(self.solve(slot, self.setpoints(slot)[0]))
