@@ -126,7 +126,8 @@ class ConeProgram:
 
     def _voltage_drop(self, e: Affine, current: Affine) -> Affine:
         """v = e - 2 Re(G S) + |z|^2 l"""
-        return self._v - e + 2 * self._g_s - np.abs(self._flow.z) ** 2 * current
+        rise: Affine = np.abs(self._flow.z) ** 2 * current
+        return self._v - e + 2 * self._g_s - rise
 
     def _power_balance(self, point: OperatingPoint, current: Affine) -> list[Affine]:
         """S - z l - C S = slope * v - B q"""
