@@ -2,6 +2,7 @@
 
 import re
 import weakref
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, Self
@@ -20,6 +21,7 @@ from cosim.opendss.script._script import Command, Script
 _CONTROL_ITERATION_LIMIT = 485
 _UNREADABLE_ARRAY_FILE = 705
 _MAX_REASON = 300
+_MANY = ("New line.", "New load.", "New transformer.")
 
 
 class Engine:
@@ -66,8 +68,12 @@ class Engine:
 
     def _load(self, script: Script) -> tuple[Script, tuple[Notice, ...]]:
         commands, notes = list(script.commands), Warnings()
+        unchecked, is_first = False, _first_definitions(script.commands)
         for index, command in enumerate(script.commands):
             try:
+                # The engine's search for an element of the same name is half of a large load.
+                if is_first[index] != unchecked:
+                    self.dss.Settings.AllowDuplicates(unchecked := is_first[index])
                 self.dss.Text.Command(command.text)
             except DSSException as error:
                 if command.text != SOLVE or error.args[0] != _CONTROL_ITERATION_LIMIT:
@@ -77,6 +83,8 @@ class Engine:
             else:
                 if command.text == SOLVE and not self.dss.Solution.Converged():
                     command.warn(notes, Gravity.UNSOLVED, "This Solve did not converge.")
+        if unchecked:
+            self.dss.Settings.AllowDuplicates(False)
         return replace(script, commands=tuple(commands)), notes.ranked()
 
     def _check_circuit(self) -> None:
@@ -89,6 +97,22 @@ class Engine:
         self.command("MakeBusList")
         if (nodes := self.dss.Circuit.NumNodes()) > MAX_NODES:
             raise InputError(f"{path} has {nodes:,} nodes, over the limit of {MAX_NODES:,}.")
+
+
+def _first_definitions(commands: Sequence[Command]) -> list[bool]:
+    """Return which commands define, or continue, one of the many elements under a new name."""
+    seen, found = set(), [False]
+    for command in commands:
+        text = command.text
+        if text.startswith("Set ") and "allowduplicates" in text:
+            return [False] * len(commands)
+        if text.startswith(_MANY):
+            name = text.split(" ", 2)[1].lower()
+            found.append(name not in seen)
+            seen.add(name)
+        else:
+            found.append(text.startswith("~") and found[-1])
+    return found[1:]
 
 
 def _reason(error: DSSException, command: Command) -> str:

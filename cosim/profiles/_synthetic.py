@@ -4,15 +4,18 @@ The constants are fitted to the one-minute statistics of measured homes and pane
 `docs/profiles.md` lists.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
-from cosim.core._arrays import Floats
+from cosim.core._arrays import Floats, Ints
 from cosim.profiles._resample import DAY, MINUTE, average, interpolate, slot_edges
 
 _MINUTES = DAY // MINUTE
+# Days of this many loads fit the processor's cache. Those of a large feeder take 150 MB.
+_BLOCK_ROWS = 32
 _HOURS = np.arange(_MINUTES) / 60
 
 
@@ -29,6 +32,10 @@ class _Chain:
 
     def day(self, seed: int, day: int, copies: int) -> Floats:
         """Return a day of independent copies, a row a copy and a column a minute."""
+        return np.concatenate([np.empty((0, _MINUTES)), *self.blocks(seed, day, copies)])
+
+    def blocks(self, seed: int, day: int, copies: int) -> Iterator[Floats]:
+        """Yield the rows of `day`, some at a time."""
         rng = self._rng(seed, day)
         at_midnight = rng.random(copies)
         size = copies * _MINUTES
@@ -44,7 +51,11 @@ class _Chain:
         last = np.append(first[1:], len(starts)) - 1
         uniform[last] = self._rng(seed, day + 1).random(copies)
         uniform[first] = at_midnight
-        return np.repeat(self.state(uniform), np.diff(starts, append=size)).reshape(copies, -1)
+        minutes = np.diff(starts, append=size)
+        for begin, end in pairwise([*first[::_BLOCK_ROWS], len(starts)]):
+            yield np.repeat(self.state(uniform[begin:end]), minutes[begin:end]).reshape(
+                -1, _MINUTES
+            )
 
     def _rng(self, seed: int, day: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(self.stream, day)))
@@ -146,23 +157,26 @@ class SyntheticLoad(_Days):
         return self._scaled(loads)
 
     def _swings(self, day: int) -> Floats:
-        return self._homes(day, len(self._weights))
+        loads = np.zeros((len(self._weights), _MINUTES))
+        self._add_homes(loads, np.arange(len(loads)), day)
+        return loads
 
-    def _homes(self, day: int, count: int, batch: int = 0) -> Floats:
-        """Return a day of independent homes. Each batch is independent of the others."""
-        first, *others = (replace(c, stream=c.stream + 100 * batch) for c in _APPLIANCES)
-        homes = first.day(self._seed, day, count)
-        for chain in others:
-            homes += chain.day(self._seed, day, count)
-        return homes
+    def _add_homes(self, loads: Floats, rows: Ints, day: int, batch: int = 0) -> None:
+        """Add a home to each of these rows. Homes and batches are independent of each other."""
+        chains = (replace(c, stream=c.stream + 100 * batch) for c in _APPLIANCES)
+        blocks = (chain.blocks(self._seed, day, len(rows)) for chain in chains)
+        for block, homes, *others in zip(_blocks(len(rows)), *blocks, strict=True):
+            for appliances in others:
+                homes += appliances
+            loads[rows[block]] += homes
 
     def _scaled(self, loads: Floats) -> Floats:
         loads *= self._peak / self._totals(loads).max()
         return loads
 
-    def _totals(self, loads: Floats) -> Floats:
+    def _totals(self, loads: Floats, rows: slice = slice(None)) -> Floats:
         # Not a BLAS product, whose last digit can depend on the number of threads.
-        total = np.einsum("i,ij->j", self._weights, loads)
+        total = np.einsum("i,ij->j", self._weights[rows], loads)
         return np.asarray(total.reshape(-1, self._peak_minutes).mean(axis=1))
 
 
@@ -183,22 +197,35 @@ class SizedLoad(SyntheticLoad):
         drawn = np.minimum(np.floor(self._sizes), _HOMES_DRAWN)
         loads = np.zeros((len(drawn), _MINUTES))
         for batch in range(int(drawn.max())):
-            loads[drawn > batch] += self._homes(day, int((drawn > batch).sum()), batch)
-        loads -= _HOME_MEAN * drawn[:, None]
-        loads /= np.sqrt(drawn * self._sizes)[:, None]
-        loads += _HOME_MEAN
+            self._add_homes(loads, np.flatnonzero(drawn > batch), day, batch)
+        narrowing = 1 / np.sqrt(drawn * self._sizes)
+        loads *= narrowing[:, None]
+        loads += (_HOME_MEAN * (1 - drawn * narrowing))[:, None]
         return loads
 
     def _scaled(self, loads: Floats) -> Floats:
         """Scale up until the services under the ceiling make good what the others lose to it."""
-        loads = super()._scaled(loads)
+        scale = self._peak / self._totals(loads).max()
         # Each total is concave in the scale, so Newton's steps never pass the peak.
         while True:
-            held = np.minimum(loads, self.ceiling)
-            shortfall = self._peak - self._totals(held)
+            parts = [
+                self._held(loads[rows], rows, self.ceiling / scale) for rows in _blocks(len(loads))
+            ]
+            total, free = scale * np.sum(parts, axis=0)
+            shortfall = self._peak - total
             if shortfall.min() < 1e-9 * self._peak:
-                return held
-            loads *= 1 + (shortfall / self._totals(loads * (loads < self.ceiling))).min()
+                loads *= scale
+                return np.minimum(loads, self.ceiling, out=loads)
+            scale *= 1 + (shortfall / free).min()
+
+    def _held(self, loads: Floats, rows: slice, ceiling: float) -> tuple[Floats, Floats]:
+        """Return these rows' totals when held to a ceiling, and the totals of those under it."""
+        under = loads * (loads < ceiling)
+        return self._totals(np.minimum(loads, ceiling), rows), self._totals(under, rows)
+
+
+def _blocks(rows: int) -> list[slice]:
+    return [slice(first, first + _BLOCK_ROWS) for first in range(0, rows, _BLOCK_ROWS)]
 
 
 class SyntheticSun(_Days):

@@ -19,6 +19,7 @@ NAME_COLUMNS = {
 """The columns of each table that hold a feeder's names."""
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_NEEDS_QUOTES = re.compile('[,;"\n\r\t]')
 _DECIMALS = re.compile(r"%(?:d|\.(\d)f)")
 _LARGEST_EXACT = 2**53
 # A voltage's cell is ",d.ddd" and "dddd". As integers, each part is copied in one move.
@@ -32,7 +33,7 @@ def name_cell(name: str) -> str:
     """Return a name as a cell. An apostrophe keeps a spreadsheet from running it as a formula."""
     if name.startswith(_FORMULA_STARTS):
         name = f"'{name}"
-    if any(mark in name for mark in ',;"\n\r\t'):
+    if _NEEDS_QUOTES.search(name):
         return '"' + name.replace('"', '""') + '"'
     return name
 
@@ -65,11 +66,15 @@ def _cells(form: str, column: Any) -> NDArray[np.uint8]:
         if not (np.abs(scaled) >= _LARGEST_EXACT).any():
             return _fixed_point(np.rint(scaled), decimals)
     if isinstance(column, np.ndarray) and column.dtype.kind == "f":
-        column = (column.round(decimals) if fixed else column) + 0.0  # No "-0".
-    values = column.tolist() if isinstance(column, np.ndarray) else column
-    # A table's values often repeat: names, statuses, taps.
-    texts = {x: (form % x).encode() for x in set(values) if x == x}
-    return np.array([texts.get(x, b"") for x in values])[:, None].view(np.uint8)
+        # Such values often repeat, as taps and base voltages do. Adding 0 turns -0 into 0.
+        values, at = np.unique(
+            (column.round(decimals) if fixed else column) + 0.0, return_inverse=True
+        )
+        texts = np.array([b"" if x != x else form.encode() % x for x in values.tolist()])[at]
+    else:
+        values = column.tolist() if isinstance(column, np.ndarray) else column
+        texts = np.array([b"" if x != x else (form % x).encode() for x in values])
+    return texts[:, None].view(np.uint8)
 
 
 def _fixed_point(scaled: Floats, decimals: int) -> NDArray[np.uint8]:

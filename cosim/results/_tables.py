@@ -1,7 +1,7 @@
 """The columns of each table, and their rows as bytes."""
 
 from datetime import datetime
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
@@ -90,17 +90,18 @@ class Tables:
     def layout(self) -> dict[str, bytes]:
         circuit = self._circuit
         bus_of = [name.rpartition(".")[0] for name in circuit.node_names]
-        buses = list(dict.fromkeys(bus_of[node] for node in np.flatnonzero(circuit.live)))
-        places = np.array([self._feeder.coordinates.get(bus, (np.nan, np.nan)) for bus in buses])
+        live = circuit.live.tolist()
+        cells = {bus: name_cell(bus) for bus in dict.fromkeys(compress(bus_of, live))}
+        places = np.array([self._feeder.coordinates.get(bus, (np.nan, np.nan)) for bus in cells])
         pairs = dict.fromkeys(
             pair
             for element in circuit.elements
-            for ends in [dict.fromkeys(bus_of[n] for n in element.nodes if circuit.live[n])]
-            for pair in combinations(map(name_cell, ends), 2)
+            for ends in [{cells[bus_of[n]]: None for n in element.nodes.tolist() if live[n]}]
+            for pair in combinations(ends, 2)
         )
         return {
             "buses": header(["bus", "x", "y"])
-            + rows(["%s", "%.12g", "%.12g"], [[name_cell(bus) for bus in buses], *places.T]),
+            + rows(["%s", "%.12g", "%.12g"], [list(cells.values()), *places.T]),
             "branches": header(["from_bus", "to_bus"]) + rows(["%s"], [list(map(",".join, pairs))]),
         }
 

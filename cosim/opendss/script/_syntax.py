@@ -1,8 +1,9 @@
 """The DSS language's lines, comments, words and variables, split as the engine splits them."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -103,21 +104,27 @@ def code_lines(text: str) -> Iterator[tuple[int, str]]:
 def split(text: str, variables: Variables) -> tuple[list[Word], str]:
     """Return the words of a line, and whatever the engine ignores after an empty value."""
     words: list[Word] = []
-    for match in _WORD.finditer(text):
-        name, _, _, bare = match.groups()
-        # Nearly every word is name=value with no quotes and no variable, and needs no more work.
+    # The last match is the empty one at the end of the line.
+    for parts in _WORD.findall(text)[:-1]:
+        name, _, _, bare = parts
+        # Most words are name=value with no quotes and no variable, and need no more work.
         if bare and bare[0] != "@" and name[:1] not in _CLOSERS:
-            words.append(Word(name, bare, bare))
-        elif (word := _word(match, variables)).value:
+            words.append(tuple.__new__(Word, (name, bare, bare)))
+        elif (word := _word(parts, variables)).value:
             words.append(word)
         else:
-            return words, "" if _NOTHING_MORE.match(text, match.end()) else text[match.end() :]
+            return words, _after_word(text, len(words))
     return words, ""
+
+
+def _after_word(text: str, index: int) -> str:
+    end = next(islice(_WORD.finditer(text), index, None)).end()
+    return "" if _NOTHING_MORE.match(text, end) else text[end:]
 
 
 def first_word(text: str, variables: Variables) -> Word:
     """Return the first word of a line without splitting the rest."""
-    return _word(next(_WORD.finditer(text)), variables)
+    return _word(next(_WORD.finditer(text)).groups(""), variables)
 
 
 def substitute(value: str, variables: Variables) -> str:
@@ -150,8 +157,10 @@ def shorten(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def _word(match: re.Match[str], variables: Variables) -> Word:
-    first, equals, quoted, bare = match.groups()
+def _word(parts: Sequence[str], variables: Variables) -> Word:
+    first, equals, quoted, bare = parts
+    if not equals and first[:1] not in _CLOSERS:
+        return Word("", substitute(first, variables), first)
     name, written = (_unquote(first), quoted or bare) if equals else ("", first)
     value = _unquote(written)
     if value is not written:
