@@ -1,6 +1,6 @@
 """Measure cosim against OpenDSS itself, side by side, as medians. Run it on an idle machine.
 
-PARTS are any of: loops, socp, jobs, scale, profiles, year. The default is the first four.
+PARTS are any of: loops, socp, jobs, scale, profiles, startup, year. The default is the first four.
 """
 
 import json
@@ -20,6 +20,7 @@ from typing import Any
 import click
 from _profile_speed import profile_speed
 from _reference_loops import ReferenceLoops
+from _startup import startup
 
 import cosim
 from cosim.cli._screen import say, show_table
@@ -39,7 +40,9 @@ CASES = [
 
 @click.command(help=__doc__)
 @click.argument(
-    "parts", nargs=-1, type=click.Choice(["loops", "socp", "jobs", "scale", "profiles", "year"])
+    "parts",
+    nargs=-1,
+    type=click.Choice(["loops", "socp", "jobs", "scale", "profiles", "startup", "year"]),
 )
 @click.option("--large-feeder", metavar="FILE", help="The IEEE 8500-node feeder's Master.dss.")
 @click.option("--repeats", default=5, help="Rounds to take the median of (5).")
@@ -62,6 +65,8 @@ def main(parts: tuple[str, ...], large_feeder: str | None, repeats: int, slots: 
             scale(large_feeder, repeats, out)
         if "profiles" in parts:
             profile_speed(repeats, Path(scratch))
+        if "startup" in parts:
+            startup(repeats, Path(scratch))
         if "year" in parts:
             seconds, megabytes = command(
                 "run", "ieee123", "--slots", 525_600, "--out", out, "--force"

@@ -525,6 +525,12 @@ class TestIsolation:
             assert (engine.command(question), engine.command("var")) == expected
             assert not engine.dss.Settings.IterateDisabled()
 
+    def test_a_name_used_twice_is_still_found_by_the_engine(self, master):
+        with pytest.raises(InputError, match=rf"line {NEXT_LINE}: .*Duplicate.*Load.HOUSE"):
+            Engine(read_script(master("New Load.HOUSE bus1=c kv=12.47")))
+        with Engine(read_script(master("New Load.last bus1=c kv=12.47"))) as engine:
+            assert not engine.dss.Settings.AllowDuplicates()
+
     def test_a_context_returns_after_failure_collection_or_closing_twice(self, master):
         good, bad = read_script(master()), read_script(master("Load.house.kw=lots"))
         engine = Engine(good)

@@ -12,8 +12,10 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from feeders import plain_opendss, row, voltages
 from packaging.version import Version
 
+import cosim
 from cosim.cli._main import cli
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -268,3 +270,12 @@ def test_every_dependency_has_a_floor_no_higher_than_its_tested_version(monkeypa
     assert {"dask", "gymnasium", "opendssdirect.py"} <= set(floors)
     assert Version(floors["daqp"]) >= Version("0.8.6")
     assert Version(floors["torch"]) >= Version("2.10")
+
+
+def test_the_generated_feeder_has_its_size_and_cosim_solves_it_as_opendss_does(run, tmp_path):
+    write = runpy.run_path(ROOT / "scripts" / "_large_feeder.py")["write_large_feeder"]
+    result = run(write(tmp_path, 1400), slots=1)
+    assert result.summary["counts"]["nodes"] == pytest.approx(1400, rel=0.02)
+    assert (result.summary["warnings"], result.summary["time_out_of_band"]) == ([], 0)
+    solved = voltages(plain_opendss(cosim.export_dss(result.folder, 0)), result.nodes["node"])
+    assert solved == pytest.approx(row(result.voltages_ac, 0).to_numpy(), abs=1e-6)
