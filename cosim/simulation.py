@@ -36,6 +36,7 @@ class Simulation:
         readings: list[Record] = []
         while not self.finished and len(records) < self.schedule.interval_slots:
             slot = self.schedule.slot(self.slot, self.simulator.steps, self.simulator.taps)
+            slot = self.simulator.begin(slot)
             view = self.sensors.view(slot)
             switching, decision = self._decide(slot, view, starts_interval=not records)
             record = self._run_slot(
@@ -135,7 +136,7 @@ class Simulation:
     def set_state(self, state: dict[str, Any]) -> None:
         """Take up a state. Every warm start is dropped, so what follows depends on it alone."""
         self.slot, self._failures = state["slot"], state["failures"]
-        self.simulator.restore(state["plant"])
+        self.simulator.restore(state["plant"], self.schedule.slot)
         self.ledger.set_state(state["ledger"], self.simulator.taps)
         self.sensors.set_state(state.get("sensors", {}))
         self.fast.forget()

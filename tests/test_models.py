@@ -255,7 +255,6 @@ def test_a_bank_in_an_odd_state_stays_as_the_file_has_it(validate, tmp_path, kin
 @pytest.mark.parametrize(
     ("extra", "warning"),
     [
-        ("new loadshape.v npts=1 mult=[1.05]\nedit vsource.source daily=v", "are held.*vsource"),
         ("new load.x bus1=b2.1 phases=1 kv=12.47 kw=50", "Rated kV.*load.x"),
         (KINDS["island"], "Not energised.*load.typo"),
         ("edit vsource.source pu=0.6", "far from 1 pu"),

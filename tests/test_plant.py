@@ -141,7 +141,6 @@ def test_kvar_survives_a_load_of_zero_kw(run, tmp_path):
         "set loadmult=0.3",
         "set year=5",
         "set loadmodel=admittance",
-        "set genmult=0",
     ],
 )
 def test_what_a_master_leaves_set_does_not_scale_the_run(run, tmp_path, left_set):
@@ -412,7 +411,8 @@ def test_an_invcontrol_leaves_no_curtailment_behind(run, tmp_path):
         "new invcontrol.i mode=voltwatt voltwatt_curve=vw\n"
     )
     master = write_feeder(tmp_path, SMALL, PLANT, volt_watt, bases=f"{BASES}solve")
-    result = run(master, pv_profile=write_series(tmp_path / "pv.csv", sun=[1.0, 1.0]))
+    sun = write_series(tmp_path / "pv.csv", sun=[1.0, 1.0])
+    result = run(master, pv_profile=sun, curtail=True, v_min_pu=0.8)
     assert result.inverters["p_kw"].tolist() == pytest.approx([500, 500], abs=0.01)
     assert any("invcontrol.i" in warning for warning in result.summary["warnings"])
 

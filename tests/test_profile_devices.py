@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cosim.core._circuit import DeviceShapes, Shape
 from cosim.core._errors import InputError
+from cosim.core._shapes import DeviceShapes, Shape
 from cosim.feeder import Generators, Inverters, Loads
 from cosim.profiles._profiles import Block, Profiles
 from cosim.profiles._table import read_table
@@ -47,9 +47,8 @@ def feeder(kw=(10, 20, 30), kvar=None, shapes=None, fixed=(), fixed_kvar=(), sun
 
 
 def shape(p, q=None, minutes=1.0, actual=False):
-    hours = np.arange(len(p)) * minutes / 60
     q = None if q is None else np.array(q, dtype=float)
-    return Shape("own", hours, len(p) * minutes / 60, np.array(p, dtype=float), q, actual)
+    return Shape("own", np.array(p, dtype=float), q, minutes / 60, actual=actual)
 
 
 def profiles(network=None, **settings):
@@ -185,13 +184,13 @@ def test_own_shapes_repeat_and_follow_opendss():
 @pytest.mark.parametrize(
     ("minutes", "expected"),
     [
-        (2, [0, 1.5, 3, 6, 9, 4.5, 0]),
-        (0.5, [1.5, 4.5, 6, 1.5]),
-        (1 / 60, [4, 4]),
-        (0.75, [0.75, 6]),
+        (2, [9, 0, 3, 3, 3, 9, 0]),  # A slot that ends between two points takes the even one.
+        (0.5, [3, 0, 9, 3]),
+        (1 / 60, [9, 9]),
+        (0.75, [0, 9]),
     ],
 )
-def test_own_shapes_are_interpolated_or_averaged(minutes, expected):
+def test_own_shapes_give_the_point_nearest_the_end_of_the_slot(minutes, expected):
     made = profiles(feeder(kw=(1,), shapes=(shape([0, 3, 9], minutes=minutes),)))
     assert_allclose(made.block(0, len(expected)).load_kw[:, 0], expected)
 
@@ -289,7 +288,7 @@ def test_a_block_depends_only_on_its_slots(write, slot_minutes, filed):
     later = profiles(network, slots=slots - 13, start_slot=13, **settings)
     for start, stop in np.sort(np.random.default_rng(0).integers(slots - 12, size=(8, 2))).tolist():
         part = later.block(start, stop)
-        for field in fields(Block):
+        for field in (field for field in fields(Block) if field.name != "signals"):
             rows = getattr(part, field.name)
             assert_array_equal(rows, getattr(whole, field.name)[start + 13 : stop + 13])
             assert (rows.flags.c_contiguous, rows.dtype) == (True, np.float64)

@@ -34,9 +34,10 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals 
 HEADERS = {
     "slots": "slot,time,interval,status,cost_ac,cost_model,v_min_pu,v_max_pu,error_max_pu,"
     "error_rms_pu,nodes_out_of_band,load_kw,pv_kw,losses_kw,source_kw,source_kvar,relaxation_gap,"
-    "curtailed_kw,inverter_kvar,unbalance_max,loading_max",
+    "curtailed_kw,inverter_kvar,unbalance_max,loading_max,"
+    "generator_kw,storage_kw,shunt_losses_kw",
     "nodes": "node,base_kv,distance_km,v_min_pu,v_mean_pu,v_max_pu,error_mean_pu,error_max_pu",
-    "inverters": "slot,inverter,p_kw,q_setpoint_kvar,q_kvar,q_limit_kvar",
+    "inverters": "slot,inverter,p_kw,q_setpoint_kvar,q_kvar,q_limit_kvar,curtailed_kw",
     "capacitors": "slot,cap_3,cap_37,cap_47",
     "regulators": "slot",
     "intervals": "interval,cost_ac,switches,cost_total,cost_running_mean,epsilon,loss",

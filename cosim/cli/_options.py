@@ -74,6 +74,11 @@ _SUBJECTS = {
         ),
         "tap-cost": ("X", "The cost of one tap step (0; under controlled, scaled to the feeder)."),
         "max-daily-taps": ("N", "The most steps that a controlled regulator may make in a day."),
+        "controls": (
+            "MODE",
+            "static or timed: whether the feeder's own controls wait out their delays (as the "
+            "file sets it).",
+        ),
     },
     "Changes to the feeder": {
         "add-pv": ("N", "Add N plants at seeded load buses."),

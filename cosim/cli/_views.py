@@ -128,9 +128,7 @@ def show_feeder(circuit: Circuit) -> None:
     )
     across = sum("-" in name.rpartition(".")[2] for name in nodes.names)
     bases = ", ".join(dict.fromkeys(f"{kv:.4g}" for kv in sorted(set(nodes.base_kv), reverse=True)))
-    shapes = Counter(
-        shape.name for group in vars(circuit.shapes).values() for shape in group if shape
-    )
+    shapes = Counter(shape.name for shape in circuit.shapes.by_device())
     say(f"{feeder.name}: {feeder.frequency_hz:g} Hz", "bold")
     show_facts(
         {

@@ -12,24 +12,10 @@ import numpy as np
 from cosim.core._arrays import Bools, Complexes, Floats, Ints
 from cosim.core._feeder import Feeder
 from cosim.core._regulators import Relay
+from cosim.core._shapes import DeviceShapes
 
 OPEN_BAND_PU = (0.5, 2.0)
 """The voltage band that `Circuit.edge_loads` get in a slot that has no solution otherwise."""
-
-
-@dataclass(frozen=True, eq=False)
-class Shape:
-    """One of the feeder's own load shapes. It repeats every `period_hours`."""
-
-    name: str
-    hours: Floats
-    """When each point starts to hold, rising from 0."""
-    period_hours: float
-    p: Floats
-    q: Floats | None
-    """None where reactive power follows `p` at the device's power factor."""
-    actual: bool
-    """Whether the points are kW and kvar, rather than multipliers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +33,18 @@ class Element:
     @property
     def is_line(self) -> bool:
         return self.name.startswith("line.")
+
+
+@dataclass(frozen=True, eq=False)
+class ShapedSource:
+    """A voltage or current source that follows a shape."""
+
+    element: str
+    size_name: str
+    """The property that the shape scales: `pu` or `amps`."""
+    size: float
+    amps: Complexes
+    """Its part of `Circuit.source_amps`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,16 +123,8 @@ class InverterRules:
     full_vars_from_kw: Floats
     fixed_limit: Bools
     """True for the limit sqrt(s^2 - p_rated^2), false for sqrt(s^2 - p^2)."""
-
-
-@dataclass(frozen=True, eq=False)
-class DeviceShapes:
-    """The shape that the feeder gives each device, or None."""
-
-    loads: tuple[Shape | None, ...]
-    generators: tuple[Shape | None, ...]
-    inverters: tuple[Shape | None, ...]
-    """A plant's irradiance, already scaled by its `irradiance` property."""
+    priority_kvar: Floats
+    """The reactive power that is to be had past that limit, by shedding real power."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +147,7 @@ class Circuit:
     """Which of the elements are voltage sources."""
     source_amps: Complexes
     """The Norton currents of the voltage and current sources."""
+    shaped_sources: tuple[ShapedSource, ...]
     other_amps: Complexes
     """The constant currents that stand for devices with no model, such as a UPFC."""
     tapped: tuple[TappedElement, ...]
@@ -164,9 +155,13 @@ class Circuit:
     """The control of each regulator, where they act."""
     banks: tuple[BankElement, ...]
     """The controlled banks, then the others."""
+    devices: tuple[str, ...]
+    """The loads, generators and inverters, with their classes: `storage.b1`."""
+    voltage_holders: tuple[str, ...]
+    """Those that are generators of model 3, which choose their own kvar."""
     legs: Legs
     edge_loads: Ints
-    """The loads that can leave the power flow with no solution, such as a leading CVR load.
+    """The devices that can leave the power flow with no solution, such as a leading CVR load.
 
     Their power jumps at the edge of their band in the direction that pushes their voltage back
     across it.
@@ -194,6 +189,16 @@ class Circuit:
         Near that edge the power flow can have several solutions, 0.01 pu apart on a weak feeder.
         """
         return bool(self.legs.jumps.any())
+
+    @cached_property
+    def shaped_amps(self) -> Complexes:
+        return np.column_stack([source.amps for source in self.shaped_sources])
+
+    def source_amps_at(self, scale: Floats | None) -> Complexes:
+        """Return `source_amps` with the sources that have shapes at these multiples."""
+        if scale is None:
+            return self.source_amps
+        return np.asarray(self.source_amps + self.shaped_amps @ (scale - 1))
 
     def tap_changes(self, taps: Floats) -> list[tuple[int, Complexes]]:
         """Return, for each regulator, its element's index and what the tap adds to its matrix."""

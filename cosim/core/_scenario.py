@@ -156,6 +156,8 @@ class Scenario(_Settings):
     capacitors: str = "dqn"
     regulators: Literal["native", "locked", "neutral", "controlled"] = "native"
     objective: Literal["deviation", "losses", "energy"] = "deviation"
+    controls: Literal["static", "timed"] | None = None
+    """Default: as the feeder's file sets it."""
     target_pu: Annotated[float, Field(ge=0.5, le=1.5)] = 1.0
     v_min_pu: Annotated[float, Field(ge=0.5, le=1.5)] = 0.95
     v_max_pu: Annotated[float, Field(ge=0.5, le=1.5)] = 1.05

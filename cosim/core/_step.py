@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from cosim.core._arrays import Complexes, Floats, Ints
+from cosim.core._arrays import Bools, Complexes, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,18 @@ class Conditions:
     taps: Floats
     band_opened: bool = False
     """Whether the slot had a solution only with the band of `Circuit.edge_loads` opened."""
+    clock_seconds: float = 0.0
+    """OpenDSS's clock, by which the feeder's own shapes and controls go: the slot's end."""
+    source_scale: Floats | None = None
+    """For each source with a shape. This and those below are None where there are none."""
+    cvr: Floats | None = None
+    """Each load's exponents for watts and vars, if any has a CVR curve."""
+    generators_on: Bools | None = None
+    """If any is dispatched by load level or price."""
+    pv_if_on_kw: Floats | None = None
+    """What a plant that was on gives, if any cuts out lower than it cuts in."""
+    stored_kwh: Floats | None = None
+    """At the slot's start, and NaN for a generator. It comes with the simulator's dispatch."""
 
     @cached_property
     def drawn_kva(self) -> Complexes:
@@ -81,9 +93,11 @@ class Conditions:
         )
 
     def ending_as(self, ended: "Conditions") -> Self:
-        """Return the conditions with the banks and taps where the feeder's controls left them."""
+        """Return the conditions with all that the feeder's controls move as they left it."""
         return replace(
             self,
+            generator_kw=ended.generator_kw,
+            generator_kvar=ended.generator_kvar,
             bank_steps=ended.bank_steps,
             other_bank_steps=ended.other_bank_steps,
             taps=ended.taps,

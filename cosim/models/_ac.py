@@ -6,6 +6,7 @@ follow their voltage. It never calls OpenDSS.
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -100,6 +101,7 @@ class AcModel:
 
     def device_amps(self, slot: Conditions, q_kvar: Floats, volts: Complexes) -> Complexes:
         """Return the current that the loads, plants and banks inject at each node."""
+        slot = slot if slot.source_scale is None else replace(slot, source_scale=None)
         return np.asarray(self._injection(slot, q_kvar)(volts) - self.grid.y_anchors @ volts)
 
     def leg_admittance(self, slot: Conditions, q_kvar: Floats) -> Callable[[Floats], Complexes]:
@@ -107,6 +109,7 @@ class AcModel:
         grid = self.grid
         rated = grid.leg_kva(slot, q_kvar) * grid.siemens_per_kva
         response = grid.opened_response if slot.band_opened else grid.response
+        response = response if slot.cvr is None else response.with_cvr(slot.cvr)
         conductance, susceptance = rated.real.copy(), -1j * rated.imag
 
         def siemens(size: Floats) -> Complexes:
@@ -125,4 +128,7 @@ class AcModel:
             drawn = siemens(np.abs(across)) * across
             return np.asarray(into_nodes @ np.concatenate([drawn, volts, _ONE]))
 
-        return injected
+        if slot.source_scale is None:
+            return injected
+        from_sources = grid.circuit.source_amps_at(slot.source_scale) - grid.circuit.source_amps
+        return lambda volts: injected(volts) + from_sources

@@ -63,7 +63,7 @@ class BranchFlow:
 
     def at(self, slot: Conditions, q_kvar: Floats, volts: Complexes) -> OperatingPoint:
         branches = self._branches
-        voltage, emf, current = branches.flows(volts, slot.taps)
+        voltage, emf, current = branches.flows(volts, slot.taps, slot.source_scale)
         v, e = np.abs(voltage) ** 2, np.abs(emf) ** 2
 
         def drawn(scale: float) -> Complexes:

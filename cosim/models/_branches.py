@@ -56,9 +56,12 @@ class Branches:
         self.a.data[np.abs(self.a.data) < 1e-3] = 0
         self.a.eliminate_zeros()
 
-    def flows(self, volts: Complexes, taps: Floats) -> tuple[Complexes, Complexes, Complexes]:
+    def flows(
+        self, volts: Complexes, taps: Floats, source_scale: Floats | None = None
+    ) -> tuple[Complexes, Complexes, Complexes]:
         """Return V, E and J at a solution of the AC model."""
-        source = self._circuit.source_amps[self.nodes] * self.base_volts / self.base_va
+        amps = self._circuit.source_amps_at(source_scale)
+        source = amps[self.nodes] * self.base_volts / self.base_va
         j = source - self._rows(taps.tobytes()) @ (volts / self._circuit.node_base_volts)
         v = volts[self.nodes] / self.base_volts
         return v, v + self.z @ j, j

@@ -1,5 +1,8 @@
 """How the power of loads, generators and inverters follows their voltage, as in OpenDSS."""
 
+from copy import copy
+from typing import Self
+
 import numpy as np
 
 from cosim.core._arrays import Floats
@@ -42,6 +45,14 @@ class VoltageResponse:
         self._slope[0, fixed_kvar] = 1 / v_min[fixed_kvar] ** 2
         self._intercept[0, fixed_kvar] = 0
         self._floor = np.maximum(v_low, v_min)
+
+    def with_cvr(self, by_load: Floats) -> Self:
+        """Return the response with other exponents for the loads of model 4, a row a load."""
+        legs = np.flatnonzero(self._legs.model == 4)
+        other = copy(self)
+        other._exponents = self._exponents.copy()
+        other._exponents[:, legs] = by_load[self._legs.device[legs]].T - 2.0
+        return other
 
     def __call__(self, u: Floats) -> Floats:
         """Return the multiples of conductance and of susceptance, as two rows."""

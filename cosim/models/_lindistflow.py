@@ -68,11 +68,18 @@ class LinDistFlow:
             kva = grid.leg_kva(slot, direct)
             legs = kva.real * self._amps_per_kw + kva.imag * self._amps_per_kvar
             result = result + self._squared_change(self.solve(grid.into_nodes @ legs))
+        if slot.source_scale is not None:
+            no_load = self._w_monitored + self._per_source @ (slot.source_scale - 1)
+            result = result + np.abs(no_load) ** 2 - self._no_load
         return result if q_kvar is None else result + self.per_kvar @ q_kvar
 
     def volts_per_kvar(self) -> Complexes:
         """Return the change of each node voltage for 1 kvar from each inverter."""
         return self._volts_per_device(-self._amps_per_kvar, self.grid.first_inverter)
+
+    def volts_per_kw(self) -> Complexes:
+        """Return the change of each node voltage for 1 kW from each inverter."""
+        return self._volts_per_device(-self._amps_per_kw, self.grid.first_inverter)
 
     @cached_property
     def per_kvar(self) -> Floats:
@@ -92,6 +99,11 @@ class LinDistFlow:
     def qp(self) -> BoxLeastSquares:
         """The setpoint problem: the least squared deviation that the inverters can reach."""
         return BoxLeastSquares(self.per_kvar)
+
+    @cached_property
+    def _per_source(self) -> Complexes:
+        """The no-load voltages that each source with a shape gives alone."""
+        return self.grid.monitored(self.solve(self.grid.circuit.shaped_amps))
 
     @cached_property
     def _per_device(self) -> Floats:

@@ -47,7 +47,8 @@ class Powers:
 
     def source(self, volts: Complexes, slot: Conditions) -> tuple[float, Complexes]:
         """Return the same for the power that the source gives."""
-        driven, inside = self._at_source * self._circuit.source_amps, self._in_sources @ volts
+        driven = self._at_source * self._circuit.source_amps_at(slot.source_scale)
+        inside = self._in_sources @ volts
         return float(np.vdot(volts, driven - inside).real) / 1e3, (driven - 2 * inside).conj()
 
     def both(self, volts: Complexes, slot: Conditions) -> tuple[float, float]:

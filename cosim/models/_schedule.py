@@ -1,12 +1,13 @@
 """Each slot's loads, sun and inverter limits, from the profiles."""
 
 from datetime import datetime
+from typing import Any
 
 from cosim.core._arrays import Floats, Ints
 from cosim.core._circuit import Circuit
 from cosim.core._scenario import Scenario
 from cosim.core._step import Conditions
-from cosim.models._pv import capability
+from cosim.models._pv import capability, output_if_on
 from cosim.profiles._profiles import Profiles
 
 _BLOCK_NUMBERS = 200_000
@@ -23,6 +24,7 @@ class Schedule:
         self._block_slots = min(max(_BLOCK_NUMBERS // devices, 1), 1440)
         self._first = -1
         self._columns: tuple[Floats, ...] = ()
+        self._signals: dict[str, Any] = {}
         midnight = datetime.combine(profiles.start, datetime.min.time())
         self._start_hour = (profiles.start - midnight).total_seconds() / 3600
 
@@ -51,6 +53,8 @@ class Schedule:
             bank_steps=steps[:split],
             other_bank_steps=steps[split:],
             taps=taps,
+            clock_seconds=self._profiles.clock_seconds(index),
+            **{name: column[row] for name, column in self._signals.items()},
         )
 
     def _read(self, first: int) -> None:
@@ -64,5 +68,9 @@ class Schedule:
             block.irradiance,
             *capability(self._circuit, block.irradiance),
         )
-        for column in self._columns:
+        self._signals = block.signals
+        rules = self._circuit.inverter_rules
+        if (rules.cut_out_kw < rules.cut_in_kw).any():
+            self._signals["pv_if_on_kw"] = output_if_on(self._circuit, block.irradiance)
+        for column in (*self._columns, *self._signals.values()):
             column.flags.writeable = False

@@ -3,17 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from cosim.core._arrays import Bools, Floats, Ints
-from cosim.core._circuit import Circuit, Shape
+from cosim.core._circuit import Circuit
 from cosim.core._feeder import Generators, Inverters, Loads
 from cosim.core._scenario import Scenario
+from cosim.core._shapes import Shape
 from cosim.profiles._align import find_window
 from cosim.profiles._deal import deal
-from cosim.profiles._shapes import OwnShapes
+from cosim.profiles._resample import SECOND
+from cosim.profiles._shapes import OwnShapes, rises_from_zero
+from cosim.profiles._signals import Signals
 from cosim.profiles._synthetic import SizedLoad, SyntheticLoad, SyntheticSun
 from cosim.profiles._table import Table, slot_microseconds
 from cosim.profiles.files._request import counted, listed
@@ -32,6 +35,8 @@ class Block:
     generator_kvar: Floats
     irradiance: Floats
     """Panel output as a share of `rated_kw`, a column an inverter. Never negative."""
+    signals: dict[str, Any]
+    """Those of `Conditions`' optional fields that the feeder's own file moves, by name."""
 
 
 class _Source(Protocol):
@@ -74,6 +79,8 @@ class _Group:
         self.kw, self.kvar = kw, kvar
         self.p, self.q = _Quantity(kw), _Quantity(kvar)
         self.waiting = np.ones(len(kw), dtype=np.bool_)
+        self.measured = np.zeros(len(kw), dtype=np.bool_)
+        self.synthetic = np.zeros(len(kw), dtype=np.bool_)
         self.source_names: list[str] = []
         self._sources: list[tuple[_Source, int]] = []
         self._width = 0
@@ -101,6 +108,12 @@ class _Group:
         gain = self.p.gain if series.kvar_as_kw else self.kvar
         measured = devices[columns >= 0]
         self.q.follow(measured, columns[columns >= 0], gain[measured])
+
+    def scale(self, devices: Bools, gain: Floats) -> None:
+        """Multiply these devices' kW and kvar by the two columns of `gain`."""
+        for quantity, factors in zip((self.p, self.q), gain[devices].T, strict=True):
+            quantity.constant[devices] *= factors
+            quantity.gain[devices] *= factors
 
     def series(self, start: int, stop: int) -> Floats:
         if not self._sources or start == stop:
@@ -136,6 +149,8 @@ class Profiles:
         self._loads = self._drive_loads(feeder.loads, load)
         self._generators = self._drive_generators(feeder.generators)
         self._panels = self._drive_panels(feeder.inverters, pv)
+        self._signals = Signals(circuit, self._slot, self._panels.measured)
+        self._warn_of_departures(circuit)
 
         self.slots: int = self._window.slots
         self.start: datetime = self._window.start
@@ -149,13 +164,28 @@ class Profiles:
         """Return slots `start` to `stop` - 1. They depend on nothing but their numbers."""
         loads = self._loads.series(start, stop)
         generators = self._generators.series(start, stop)
+        irradiance = self._panels.p.of(self._panels.series(start, stop))
+        on_clock = self._window.from_midnight + start, self._window.from_midnight + stop
+        self._signals.derate(irradiance, *on_clock)
+        on = self._signals.generators_on(*on_clock)
+        running = True if on is None else on
+        signals = {
+            "generators_on": on,
+            "source_scale": self._signals.source_scale(*on_clock),
+            "cvr": self._signals.cvr(*on_clock),
+        }
         return Block(
             load_kw=self._loads.p.of(loads),
             load_kvar=self._loads.q.of(loads),
-            generator_kw=self._generators.p.of(generators),
-            generator_kvar=self._generators.q.of(generators),
-            irradiance=np.maximum(self._panels.p.of(self._panels.series(start, stop)), 0.0),
+            generator_kw=self._generators.p.of(generators) * running,
+            generator_kvar=self._generators.q.of(generators) * running,
+            irradiance=np.maximum(irradiance, 0.0),
+            signals={name: rows for name, rows in signals.items() if rows is not None},
         )
+
+    def clock_seconds(self, index: int) -> float:
+        """Return OpenDSS's clock in a slot."""
+        return (self._window.from_midnight + index + 1) * self._slot / SECOND
 
     def _drive_loads(self, loads: Loads, table: Table | None) -> _Group:
         group = _Group(loads.kw, loads.kvar)
@@ -164,7 +194,9 @@ class Profiles:
             group.follow(devices, columns, table.series.in_kw)
             group.follow_kvar(devices, table.series.kvar_columns[columns], table.series)
         group.waiting &= ~(loads.fixed_kw & loads.fixed_kvar)
-        if self._follow_shapes(group, self._shapes.loads, "load"):
+        if self._follow_shapes(group, self._shapes.loads, "load") or (
+            self._shapes.holds_loads and not table
+        ):
             if count := int(group.waiting.sum()):
                 self._notes.append(f"At nameplate, for want of a shape: {counted(count, 'load')}.")
         elif group.waiting.any():
@@ -179,10 +211,13 @@ class Profiles:
                     f"The feeder fixes the {unit} of {counted(len(names), 'load')} at nameplate: "
                     f"{listed(names)}."
                 )
+        if self._shapes.load_gain is not None:
+            group.scale(~group.measured, self._shapes.load_gain)
         return group
 
     def _synthesise(self, group: _Group, loads: Loads) -> None:
         devices = np.flatnonzero(group.waiting)
+        group.synthetic[devices] = True
         seed, peak = self._scenario.seed, self._scenario.synthetic_load_peak
         if self._scenario.synthetic_load == "one-home":
             columns = np.arange(len(devices))
@@ -203,8 +238,12 @@ class Profiles:
     def _drive_generators(self, generators: Generators) -> _Group:
         group = _Group(generators.kw, generators.kvar)
         self._follow_shapes(group, self._shapes.generators, "generator")
-        if count := int(group.waiting.sum()):
-            self._notes.append(f"Constant, for want of a shape: {counted(count, 'generator')}.")
+        if self._shapes.generator_gain is not None:
+            group.scale(~group.measured, self._shapes.generator_gain)
+        if count := len(generators.names):
+            self._notes.append(
+                f"Generators and storage run as the feeder's file sets them: {count} in all."
+            )
         return group
 
     def _drive_panels(self, inverters: Inverters, table: Table | None) -> _Group:
@@ -226,11 +265,30 @@ class Profiles:
         self._follow_shapes(group, self._shapes.inverters, "plant")
         if group.waiting.any():
             devices = np.flatnonzero(group.waiting)
+            group.synthetic[devices] = True
             sun = SyntheticSun(self._scenario.seed, len(devices), self._slot)
             offset = group.add("synthetic", sun, self._window.from_midnight)
             group.follow(devices, offset + np.arange(len(devices)), in_kw=False)
             self._notes.append(f"Sun is synthetic for {counted(len(devices), 'plant')}.")
         return group
+
+    def _warn_of_departures(self, circuit: Circuit) -> None:
+        """Name what keeps a run on the feeder's own shapes from being OpenDSS's time series."""
+        shapes, loads, plants = self._shapes, self._loads, self._panels
+        if shapes.load_gain is not None and loads.measured.any():
+            self.warnings.append("The file's loadmult and year do not scale the load profile.")
+        if (
+            self._scenario.inverters == "native"
+            and shapes.by_device()
+            and not (loads.measured.any() or plants.measured.any())
+        ):
+            first_plant = len(loads.kw) + len(self._generators.kw)
+            own = np.flatnonzero(plants.synthetic[: shapes.own_plants]) + first_plant
+            if names := [circuit.devices[i] for i in (*np.flatnonzero(loads.synthetic), *own)]:
+                self.warnings.append(
+                    f"These have no shape, so their series are synthetic: {listed(names)}. To hold "
+                    "them as OpenDSS does, end the file with Set mode=daily, yearly or duty."
+                )
 
     def _deal(
         self, group: _Group, table: Table, names: tuple[str, ...], noun: str, moving: Bools
@@ -243,6 +301,7 @@ class Profiles:
         table.check_gaps(columns[moving], first, stop, self._scenario.start_slot)
         group.add(table.path.name, table, first)
         devices = np.flatnonzero(columns >= 0)
+        group.measured[devices] = True
         return devices, columns[devices]
 
     def _follow_shapes(self, group: _Group, shapes: Sequence[Shape | None], noun: str) -> bool:
@@ -259,6 +318,16 @@ class Profiles:
         q_gain = np.where(actual, 1.0, group.kvar[devices])
         group.q.follow(devices[has_q], offset + source.q_columns[has_q], q_gain[has_q])
         names = list(dict.fromkeys(shape.name for shape in own.values()))
+        first = self._window.from_midnight
+        if early := [
+            shape.name
+            for shape in dict.fromkeys(own.values())
+            if rises_from_zero(shape, self._slot, first, first + self._window.slots)
+        ]:
+            self.warnings.append(
+                "OpenDSS reads an hour= shape as rising from 0 until its first point, and so does "
+                f"this run. Give these a point at hour 0: {listed(early)}."
+            )
         self._notes.append(
             f"The feeder's own shapes drive {counted(len(own), noun)}: {listed(names)}."
             + (" They are constant, so nothing changes with time." if source.constant else "")

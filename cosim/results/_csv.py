@@ -11,6 +11,7 @@ from cosim.core._arrays import Floats, Ints
 
 NAME_COLUMNS = {
     "inverters": ("inverter",),
+    "generators": ("generator",),
     "nodes": ("node",),
     "worst_slot": ("node",),
     "buses": ("bus",),

@@ -50,6 +50,7 @@ def row_count(name: str, summary: Mapping[str, Any]) -> int | None:
         **dict.fromkeys(("nodes", "worst_slot"), counts["nodes"]),
         "intervals": summary["intervals"],
         "inverters": slots * counts["inverters"],
+        "generators": slots * counts["generators"],
     }.get(name)
 
 

@@ -25,6 +25,7 @@ GROWING_TABLES = (
     "capacitors",
     "regulators",
     "intervals",
+    "generators",
 )
 WHOLE_TABLES = ("nodes", "worst_slot", "buses", "branches")
 TABLES = (*GROWING_TABLES, *WHOLE_TABLES)

@@ -66,6 +66,11 @@ class Result:
         return self._table("inverters")
 
     @cached_property
+    def generators(self) -> pd.DataFrame | None:
+        """None if the feeder has no generator or storage, or the first release made the folder."""
+        return self._table("generators") if "generators" in self.summary["table_bytes"] else None
+
+    @cached_property
     def capacitors(self) -> pd.DataFrame:
         return self._table("capacitors")
 

@@ -22,10 +22,15 @@ _SLOTS = {
     "relaxation_gap": "%.3g",
     **dict.fromkeys(("curtailed_kw", "inverter_kvar"), _KW),
     **dict.fromkeys(("unbalance_max", "loading_max"), _PU),
+    **dict.fromkeys(("generator_kw", "storage_kw", "shunt_losses_kw"), _KW),
 }
 _INVERTERS = {
     **{"slot": "%d", "inverter": "%s"},
-    **dict.fromkeys(("p_kw", "q_setpoint_kvar", "q_kvar", "q_limit_kvar"), _KW),
+    **dict.fromkeys(("p_kw", "q_setpoint_kvar", "q_kvar", "q_limit_kvar", "curtailed_kw"), _KW),
+}
+_GENERATORS = {
+    **{"slot": "%d", "generator": "%s"},
+    **dict.fromkeys(("p_kw", "q_kvar", "stored_kwh"), _KW),
 }
 _INTERVALS = {
     **{"interval": "%d", "cost_ac": _COST, "switches": "%d", "cost_total": _COST},
@@ -44,6 +49,8 @@ class Tables:
         self._start = np.datetime64(start, "ms")
         self._nodes = [name_cell(name) for name in feeder.nodes.names]
         self._inverters = [name_cell(name) for name in feeder.inverters.names]
+        own = circuit.devices[len(feeder.loads.names) :][: len(feeder.generators.names)]
+        self._generators = [name_cell(name) for name in own]
         self._banks = circuit.moving_banks
 
     def headers(self) -> dict[str, bytes]:
@@ -57,13 +64,13 @@ class Tables:
             "capacitors": header(["slot", *(banks[i] for i in self._banks)]),
             "regulators": header(["slot", *feeder.regulators.names]),
             "intervals": header(_INTERVALS),
-        }
+        } | ({"generators": header(_GENERATORS)} if self._generators else {})
 
     def new_rows(self, batch: Batch, learning: Floats, before: Metrics) -> dict[str, bytes]:
         """Return what a batch adds. `learning` holds each interval's epsilon and loss."""
         kept = batch.slot % self._scenario.voltages_every == 0
         steps, taps = batch.steps[:, self._banks].T, batch.taps.T
-        inverters = (batch.p_kw, batch.q_setpoint, batch.q_kvar, batch.q_limit)
+        inverters = (batch.p_kw, batch.q_setpoint, batch.q_kvar, batch.q_limit, batch.curtailed_kw)
         names = [np.repeat(batch.slot, len(self._inverters)), self._inverters * len(batch.slot)]
         return {
             "slots": self._slot_rows(batch),
@@ -73,7 +80,7 @@ class Tables:
             "capacitors": rows(["%d"] * (len(steps) + 1), [batch.slot, *steps]),
             "regulators": rows(["%d"] + ["%.10g"] * len(taps), [batch.slot, *taps]),
             "intervals": self._interval_rows(batch, learning, before),
-        }
+        } | ({"generators": self._generator_rows(batch)} if self._generators else {})
 
     def by_node(self, metrics: Metrics) -> dict[str, bytes]:
         nodes, totals = self._feeder.nodes, metrics.totals
@@ -116,8 +123,16 @@ class Tables:
             *(batch.load_kw, batch.pv_kw, batch.losses_kw, batch.source_kw, batch.source_kvar),
             *(batch.gap, batch.all_curtailed_kw, batch.inverter_kvar),
             *(batch.unbalance_max, batch.loading_max),
+            *(batch.generator_kw, batch.storage_kw, batch.shunt_losses_kw),
         ]
         return rows([*_SLOTS.values()], columns)
+
+    def _generator_rows(self, batch: Batch) -> bytes:
+        slots = [record.slot for interval in batch.intervals for record in interval.slots]
+        by_slot = np.array([[s.generator_kw, s.generator_kvar, s.stored_kwh] for s in slots])
+        values = [by_slot[:, column].ravel() for column in range(3)]
+        names = [np.repeat(batch.slot, len(self._generators)), self._generators * len(slots)]
+        return rows([*_GENERATORS.values()], [*names, *values])
 
     def _interval_rows(self, batch: Batch, learning: Floats, before: Metrics) -> bytes:
         index, cost, switches, total = np.array(

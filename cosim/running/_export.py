@@ -42,7 +42,7 @@ def export_dss(
         if name != "agent" and digest != result.summary["input_sha256"][name]:
             raise InputError(f"The {name.replace('_', ' ')} has changed since the run in {folder}.")
 
-    with closing(build_simulator(inputs.script, scenario)) as simulator:
+    with closing(build_simulator(inputs.script, scenario, snapshot=True)) as simulator:
         circuit = simulator.circuit
         check_same_reference(result, circuit, f"The run in {folder} cannot be exported")
         profiles = Profiles(circuit, scenario, inputs.load, inputs.pv)
@@ -52,6 +52,9 @@ def export_dss(
         conditions = Schedule(circuit, profiles, scenario).slot(slot, steps, taps)
         opened = result.slots["status"][slot] == "load_band_opened"
         conditions = replace(conditions, band_opened=opened)
+        if (generators := result.generators) is not None:
+            kw, kvar = generators.loc[generators["slot"] == slot, ["p_kw", "q_kvar"]].to_numpy().T
+            conditions = replace(conditions, generator_kw=kw, generator_kvar=kvar)
         inverters = result.inverters[result.inverters["slot"] == slot]
         q_kvar, p_kw = (inverters[n].to_numpy(dtype=float) for n in ("q_setpoint_kvar", "p_kw"))
         # A folder of format 1 has no such column, and nothing in it was curtailed.

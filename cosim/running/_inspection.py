@@ -1,5 +1,6 @@
 """Loading a feeder without running it."""
 
+import logging
 import os
 from contextlib import closing
 from typing import Any
@@ -30,4 +31,13 @@ def check_same_reference(earlier: Result, circuit: Circuit, refusal: str) -> Non
         raise InputError(
             f"{refusal}: an earlier release took this four-wire feeder's voltages to ground, and "
             "they are now taken to neutral. Run it again, from the scenario.toml in that folder."
+        )
+    is_first_release = "four_wire" not in earlier.summary
+    own_series = "own shapes" in earlier.summary["load_source"] + earlier.summary["pv_source"]
+    shapes = circuit.shapes
+    others = circuit.feeder.generators.names or shapes.sources or shapes.heating or shapes.cvr
+    if is_first_release and (own_series or others):
+        logging.getLogger("cosim").warning(
+            f"{earlier.folder} is from a release that did not follow the feeder's shapes and "
+            "dispatch as OpenDSS does. What is computed now may not match it."
         )

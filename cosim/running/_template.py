@@ -24,6 +24,7 @@ _KEYS: dict[str, tuple[str, Any]] = {
         "dqn, dqn-paper, greedy, fixed, random, realtime, native, best-fixed or oracle.",
         None,
     ),
+    "controls": ("static or timed: whether the feeder's controls wait out their delays.", "timed"),
     "regulators": ("native (their own controls), locked (as at nameplate load) or neutral.", None),
     "slots": ("The length of the run. Unset: the shorter profile's, else default_days.", 1440),
     "slot_minutes": ("Inverters act every slot, and banks every interval.", None),

@@ -53,7 +53,8 @@ def validate(
     """
     scenario = load_scenario(feeder, **options).model_copy(update={"capacitors": "fixed"})
     loads = _levels("--load-levels", load_levels, (0.2, 0.4, 0.6, 0.8, 1.0))
-    with closing(build_simulator(read_script(master_file(scenario)), scenario)) as simulator:
+    script = read_script(master_file(scenario))
+    with closing(build_simulator(script, scenario, snapshot=True)) as simulator:
         suns = _levels(
             "--pv-levels",
             pv_levels,

@@ -207,8 +207,9 @@ class Estimator:
         else:
             v_pu = np.abs(grid.monitored(volts))
             taken = self._models.at(slot.taps).y @ volts - grid.y_anchors @ volts
-            drawn = np.vdot(grid.circuit.source_amps - taken, volts) / 1e3
-            source = np.vdot(grid.circuit.source_amps - self._y_sources @ volts, volts) / 1e3
+            driven = grid.circuit.source_amps_at(slot.source_scale)
+            drawn = np.vdot(driven - taken, volts) / 1e3
+            source = np.vdot(driven - self._y_sources @ volts, volts) / 1e3
         return Estimate(v_pu, float(source.real - drawn.real), float(source.real))
 
     def get_state(self) -> dict[str, Any]:

@@ -48,6 +48,14 @@ class ImperfectSensors(Sensors):
             # The feeder is taken to have stood as in its first slot before the run began.
             late = self._past.slot(max(slot.index - delay, 0), slot.steps, slot.taps)
             told = replace(late, index=slot.index, hour=slot.hour)
+            if slot.stored_kwh is not None:
+                # No series holds the dispatch of storage, which is told as it is.
+                late_kw = np.isnan(slot.stored_kwh)
+                told = replace(
+                    told,
+                    generator_kw=np.where(late_kw, told.generator_kw, slot.generator_kw),
+                    generator_kvar=np.where(late_kw, told.generator_kvar, slot.generator_kvar),
+                )
         if self._scenario.load_error:
             factors = self._load_errors.at(slot.hour)
             told = replace(told, load_kw=told.load_kw * factors, load_kvar=told.load_kvar * factors)

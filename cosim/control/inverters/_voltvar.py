@@ -1,7 +1,6 @@
 """`voltvar`: each inverter follows a curve of its own terminal voltage (IEEE 1547-2018)."""
 
 import numpy as np
-from scipy import sparse
 
 from cosim.control.inverters._base import Controller
 from cosim.core._arrays import Floats
@@ -13,12 +12,15 @@ from cosim.models._lindistflow import LinearModels
 
 _TOLERANCE = 1e-4
 """Of rated kVA."""
+_FURTHEST_SHARE = 0.99
+"""At the whole kVA, real power falls infinitely fast with reactive power."""
 
 
 class VoltVar(Controller):
     """Finds the steady state, where every inverter is on its curve, on the AC model.
 
-    An inverter reads the mean of its phases' voltages, over its rated voltage.
+    An inverter reads the mean of its phases' voltages, over its rated voltage. Reactive power has
+    priority: where the curve asks for more than the kVA leaves, the inverter sheds real power.
     """
 
     ac_tolerance_pu = 1e-6
@@ -28,46 +30,66 @@ class VoltVar(Controller):
     def __init__(self, models: LinearModels, scenario: Scenario) -> None:
         super().__init__(models, scenario)
         grid = models.grid
-        legs, self._kva = grid.inverter_legs, np.maximum(grid.feeder.inverters.kva, 1e-9)
-        self._across = grid.across_legs[legs]
-        owners = grid.legs.device[legs] - grid.first_inverter
-        weights = grid.legs.share[legs] / grid.legs.rated_volts[legs]
-        shape = (len(self._kva), len(legs))
-        self._mean = sparse.csr_array((weights, (owners, np.arange(len(legs)))), shape=shape)
-
-        no_load = self._across @ models.at(grid.feeder.regulators.initial_taps).w
-        moved = self._across @ models.at(grid.feeder.regulators.initial_taps).volts_per_kvar()
-        along = (moved.T * np.exp(-1j * np.angle(no_load))).real.T
-        self._per_share = self._mean @ along * self._kva
+        self._kva = np.maximum(grid.feeder.inverters.kva, 1e-9)
+        self._across, self._mean = grid.across_inverters, grid.terminals
+        linear = models.at(grid.feeder.regulators.initial_taps)
+        in_phase = np.exp(-1j * np.angle(self._across @ linear.w))[:, None]
+        self._per_q, self._per_p = (
+            self._mean @ (self._across @ volts * in_phase).real * self._kva
+            for volts in (linear.volts_per_kvar(), linear.volts_per_kw())
+        )
+        """The change of each terminal's voltage for each inverter's kVA of power."""
         curve = scenario.voltvar
-        steepest = np.abs(np.diff(curve.q_share) / np.diff(curve.v_pu)).max()
-        # The step at which the steepest part of the curve cannot overshoot.
-        self._damping = 1 / (1 + steepest * np.abs(self._per_share).sum(axis=1))
+        self._steepest = np.abs(np.diff(curve.q_share) / np.diff(curve.v_pu)).max()
+        self._reach_q = np.abs(self._per_q).sum(axis=1)
+        furthest = min(max(map(abs, curve.q_share)), _FURTHEST_SHARE)
+        self._room = np.sqrt(1 - furthest**2)
+        """The real power that no point of the curve cuts into."""
+        self._reach_p = np.abs(self._per_p) * furthest / self._room
 
     def decide(self, view: View) -> Decision:
         slot = view.slot
         share = np.zeros(len(self._kva))
         for count in range(60):
-            terminal = self._mean @ np.abs(self._across @ self.ac.volts(slot, share * self._kva))
+            action = self._action(slot, share)
+            volts = self.ac.volts(slot.after(action), share * self._kva)
+            terminal = self._mean @ np.abs(self._across @ volts)
             if np.abs(self._curve(slot, terminal) - share).max(initial=0) < _TOLERANCE:
-                return Decision(
-                    Action(np.clip(share * self._kva, slot.q_min_kvar, slot.q_max_kvar))
-                )
+                return Decision(action)
             # Half steps settle where the linear slopes are too far from the AC ones.
-            step = self._steady_state(slot, terminal - self._per_share @ share, share) - share
+            step = self._steady_state(slot, terminal, share) - share
             share = share + (step if count < 5 else step / 2)
         raise SolverError("The volt-var curves found no steady state.")
 
-    def _steady_state(self, slot: Conditions, idle_pu: Floats, share: Floats) -> Floats:
-        """Return the steady state with voltages linear in the reactive power."""
+    def _action(self, slot: Conditions, share: Floats) -> Action:
+        q_kvar = np.clip(share * self._kva, slot.q_min_kvar, slot.q_max_kvar)
+        shed_kw = _shed(slot.pv_kw / self._kva, q_kvar / self._kva) * self._kva
+        return Action(q_kvar, shed_kw if shed_kw.any() else None)
+
+    def _steady_state(self, slot: Conditions, terminal_pu: Floats, share: Floats) -> Floats:
+        """Return the steady state with voltages linear in the powers, about those at `share`."""
+        offered = slot.pv_kw / self._kva
+        may_shed = offered > self._room
+        sheds = bool(may_shed.any())
+
+        def rise_pu(x: Floats) -> Floats:
+            rise = self._per_q @ x
+            return np.asarray(rise - self._per_p @ _shed(offered, x) if sheds else rise)
+
+        idle_pu = terminal_pu - rise_pu(share)
+        # The step at which the steepest part of the curve cannot overshoot.
+        damping = 1 / (1 + self._steepest * (self._reach_q + self._reach_p @ may_shed))
 
         def step(x: Floats) -> Floats:
-            miss = self._curve(slot, idle_pu + self._per_share @ x) - x
-            return np.asarray(x + self._damping * miss)
+            return np.asarray(x + damping * (self._curve(slot, idle_pu + rise_pu(x)) - x))
 
-        tolerance = _TOLERANCE * self._damping.min() / 10
-        return fixed_point(step, share, tolerance)[0]
+        return fixed_point(step, share, _TOLERANCE * damping.min() / 10)[0]
 
     def _curve(self, slot: Conditions, terminal_pu: Floats) -> Floats:
         wanted = np.interp(terminal_pu, self.scenario.voltvar.v_pu, self.scenario.voltvar.q_share)
         return np.clip(wanted, slot.q_min_kvar / self._kva, slot.q_max_kvar / self._kva)
+
+
+def _shed(offered: Floats, q_share: Floats) -> Floats:
+    """Return the real power that does not fit beside the reactive, all in shares of kVA."""
+    return np.asarray(np.maximum(offered - np.sqrt(np.maximum(1 - q_share**2, 0)), 0))

@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 
 from cosim.core._arrays import Complexes, Floats, Ints
-from cosim.core._circuit import BankElement, Circuit, DeviceShapes, Legs, TappedElement
+from cosim.core._circuit import OPEN_BAND_PU, BankElement, Circuit, Legs, TappedElement
 from cosim.core._errors import InputError
 from cosim.core._feeder import Banks, Feeder, Loads, Nodes
 from cosim.core._scenario import Scenario
-from cosim.opendss._elements import buses_of, complexes, node_numbers, primitive
+from cosim.opendss._elements import buses_of, complexes, node_numbers, number, primitive, text
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._buses import Bus
 from cosim.opendss.circuit._devices import DeviceReader
 from cosim.opendss.circuit._network import UNMODELLED, Network
 from cosim.opendss.circuit._regulators import read_regulators, read_relays
+from cosim.opendss.circuit._study import Study
 from cosim.opendss.circuit._switching import BankSwitch, TapChanger, write_steps, write_taps
+from cosim.opendss.circuit._time import TimeReader
 from cosim.opendss.script._script import Script
 
 
@@ -36,6 +38,7 @@ class Switchgear:
 def describe(
     dss: Any,
     script: Script,
+    study: Study,
     scenario: Scenario,
     network: Network,
     buses: dict[str, Bus],
@@ -55,13 +58,16 @@ def describe(
         base_volts[phases], live[phases] = np.abs(bus.phasors), True
     nodes, plus, minus = _monitored(script, buses, ground)
 
-    reader = DeviceReader(dss, base_volts, live, script.daily_mode, warnings)
+    time = TimeReader(dss, study, warnings)
+    reader = DeviceReader(dss, base_volts, live, time, warnings)
     loads = reader.loads(scenario.load_power_factor)
     generators = reader.generators()
     inverters, rules = reader.inverters(scenario, own_plants)
     legs = reader.legs()
     if scenario.objective == "energy":
         _note_constant_power(loads, legs, warnings)
+    shaped_sources = time.add_sources(network.source_amps)
+    shapes = time.shapes()
     other_amps = _unmodelled_amps(dss, network, warnings)
     bank_elements = _measure_banks(dss, gear.banks, ground)
     tapped = _measure_taps(dss, network, gear.changers)
@@ -80,7 +86,7 @@ def describe(
     )
     circuit = Circuit(
         feeder=feeder,
-        shapes=DeviceShapes(**reader.shapes),
+        shapes=shapes,
         inverter_rules=rules,
         node_names=network.node_names,
         node_base_volts=base_volts,
@@ -88,14 +94,17 @@ def describe(
         elements=tuple(part.element for part in network.parts),
         sources=tuple(i for i, part in enumerate(network.parts) if part.kind == "vsource"),
         source_amps=network.source_amps,
+        shaped_sources=shaped_sources,
         other_amps=other_amps,
         tapped=tapped,
         relays=read_relays(
             dss, gear.changers if gear.regulators_active else [], network.node_names
         ),
         banks=bank_elements,
+        devices=tuple(reader.elements),
+        voltage_holders=tuple(reader.voltage_holders),
         legs=legs,
-        edge_loads=_edge_loads(loads, legs),
+        edge_loads=np.append(_edge_loads(loads, legs), _edge_inverters(dss, reader.elements)),
         monitored_plus=plus,
         monitored_minus=minus,
         four_wire=any(bus.neutral for bus in buses.values()),
@@ -137,6 +146,18 @@ def _note_constant_power(loads: Loads, legs: Legs, warnings: Warnings) -> None:
             f"{constant_kw / kw.sum():.0%} of the load is constant power, on which lower voltage "
             "can save nothing in this model. Real loads draw less: try --cvr-factors 0.8,3.",
         )
+
+
+def _edge_inverters(dss: Any, devices: list[str]) -> Ints:
+    """Return the one-phase delta inverters: outside its band, OpenDSS gives such a one a third."""
+    found = []
+    for i, device in enumerate(devices):
+        if device.startswith(("pvsystem.", "storage.")):
+            dss.Circuit.SetActiveElement(device)
+            narrow = (number(dss, "vminpu"), number(dss, "vmaxpu")) != OPEN_BAND_PU
+            if narrow and dss.CktElement.NumPhases() == 1 and text(dss, "conn") == "delta":
+                found.append(i)
+    return np.array(found, dtype=np.int64)
 
 
 def _unmodelled_amps(dss: Any, network: Network, warnings: Warnings) -> Complexes:

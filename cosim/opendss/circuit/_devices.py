@@ -1,43 +1,43 @@
 """Reading the loads, generators, storage and PV systems out of a solved circuit."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cosim.core._arrays import Bools, Floats
-from cosim.core._circuit import InverterRules, Legs, Shape, on_curve
+from cosim.core._circuit import InverterRules, Legs, on_curve
 from cosim.core._feeder import Generators, Inverters, Loads
 from cosim.core._scenario import Scenario
 from cosim.opendss._elements import buses_of, each, node_numbers, number, numbers, text
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._buses import ROOT3
-from cosim.opendss.circuit._shapes import ShapeReader, curve
+from cosim.opendss.circuit._shapes import curve
+from cosim.opendss.circuit._time import TimeReader
 
 # The load model that behaves as each generator model does; the others hold constant power.
 _GENERATOR_AS_LOAD = {2: 2, 4: 6, 5: 7}
 _VOLTAGE_HOLDING_GENERATOR = 3
-_FIXED_KVAR_GENERATORS = (4, 5)
 
 
 class DeviceReader:
     """Reads the devices in the order that `Legs.device` counts them, gathering their legs."""
 
     def __init__(
-        self, dss: Any, node_base_volts: Floats, live: Bools, daily_mode: bool, warnings: Warnings
+        self, dss: Any, node_base_volts: Floats, live: Bools, time: TimeReader, warnings: Warnings
     ) -> None:
         self._dss = dss
         self._node_base_volts = node_base_volts
         self._live = live
         self._warnings = warnings
-        self._shapes = ShapeReader(dss, daily_mode)
+        self._time = time
         self._legs: list[dict[str, Any]] = []
         self._count = 0
         self.indices: dict[str, list[int]] = {}
         """The engine's index of each device that was read, by class."""
-        self.shapes: dict[str, tuple[Shape | None, ...]] = {}
-        """The shape of each, by group."""
+        self.elements: list[str] = []
+        """Their names, with their classes."""
+        self.voltage_holders: list[str] = []
 
     def loads(self, power_factor: float | None) -> Loads:
         dss, rows = self._dss, []
@@ -53,9 +53,9 @@ class DeviceReader:
                 zipv=numbers(dss, "zipv") if model == 8 else None,
             )
             fixed, bus = text(dss, "status") == "fixed", buses_of(dss)[0]
-            shape = self._shapes.of_active_device()
-            rows.append((name, bus, kw, kvar, fixed, fixed or model in (6, 7), shape))
-        names, buses, kws, kvars, fixed_kw, fixed_kvar, self.shapes["loads"] = _columns(rows, 7)
+            self._time.add_load(name, model, kvar / kw if power_factor and kw else None)
+            rows.append((name, bus, kw, kvar, fixed, fixed or model in (6, 7)))
+        names, buses, kws, kvars, fixed_kw, fixed_kvar = _columns(rows, 6)
         flags = np.array(fixed_kw, dtype=bool), np.array(fixed_kvar, dtype=bool)
         return Loads(names, buses, _floats(kws), _floats(kvars), *flags)
 
@@ -66,33 +66,23 @@ class DeviceReader:
                 model = int(number(dss, "model"))
                 self._add_legs(_GENERATOR_AS_LOAD.get(model, 1))
                 kw, kvar = number(dss, "kw"), number(dss, "kvar")
-                drawn = dss.CktElement.TotalPowers()
-                fixed = kind == "storage" or text(dss, "status") == "fixed"
                 if kind == "generator" and model == _VOLTAGE_HOLDING_GENERATOR:
-                    kvar = -drawn[1]
+                    kvar = -dss.CktElement.TotalPowers()[1]
+                    self.voltage_holders.append(f"generator.{name}")
                     self._warnings.name(
                         Gravity.APPROXIMATE,
-                        "These hold their own voltage, and the models keep them at the kvar that "
-                        "they give at nameplate load: {}.",
-                        [f"generator.{name} ({kvar:.0f} kvar)"],
+                        "These hold their own voltage, and controllers do not foresee how their "
+                        "kvar answers a move: {}.",
+                        [f"generator.{name}"],
                     )
-                if kind == "storage":
-                    self._warnings.add(
-                        Gravity.DEPARTS,
-                        f"storage.{name} is held at {kw:g} kW, as it is set.",
-                        "storage",
-                    )
-                elif kw and abs(drawn[0]) < 1e-3 * abs(kw):  # Its dispatch mode keeps it off.
-                    kw, kvar, fixed = 0.0, 0.0, True
-                shape = None if fixed else self._shapes.of_active_device()
-                if shape and model in _FIXED_KVAR_GENERATORS:
-                    shape = replace(shape, q=np.full(len(shape.p), kvar if shape.actual else 1.0))
-                rows.append((name, kw, kvar, shape))
-        names, kws, kvars, self.shapes["generators"] = _columns(rows, 4)
+                self._time.add_generator(f"{kind}.{name}", model, kvar)
+                rows.append((name, kw, kvar))
+        names, kws, kvars = _columns(rows, 3)
         return Generators(names, _floats(kws), _floats(kvars))
 
     def inverters(self, scenario: Scenario, own: set[str]) -> tuple[Inverters, InverterRules]:
         dss, rows, rules, efficiency = self._dss, [], [], []
+        priority = max(map(abs, scenario.voltvar.q_share)) * (scenario.inverters == "voltvar")
         for _, name in self._connected("pvsystem"):
             self._add_legs(2 if number(dss, "model") == 2 else 1)
             kw, kva, bus = number(dss, "pmpp"), number(dss, "kva"), buses_of(dss)[0]
@@ -108,23 +98,20 @@ class DeviceReader:
                     "no_vars_below_kw": number(dss, "%pminnovars") * kw / 100,
                     "full_vars_from_kw": number(dss, "%pminkvarmax") * kw / 100,
                     "fixed_limit": limit == "fixed",
+                    "priority_kvar": priority * kva,
                     "derating": 1.0,
                 }
             )
-            temperature, irradiance = number(dss, "temperature"), number(dss, "irradiance")
+            temperature = np.array(number(dss, "temperature"))
             curves = text(dss, "p-tcurve"), text(dss, "effcurve")
-            if text(dss, "tdaily") or text(dss, "tyearly"):
-                self._warnings.add(
-                    Gravity.DEPARTS,
-                    f"pvsystem.{name} is held at {temperature:g} degrees.",
-                    "temperature",
-                )
-            shape = self._shapes.of_active_device(irradiance)
             if derating := curve(dss, curves[0]):
-                rules[-1]["derating"] = float(on_curve(derating, np.array(temperature)))
+                rules[-1]["derating"] = float(on_curve(derating, temperature))
             efficiency.append(curve(dss, curves[1]))
-            rows.append((name, bus, kw, kva, shape))
-        names, buses, kws, kvas, self.shapes["inverters"] = _columns(rows, 5)
+            if derating and rules[-1]["derating"]:
+                derating = derating[0], derating[1] / rules[-1]["derating"]
+            self._time.add_plant(name, name in own, derating)
+            rows.append((name, bus, kw, kva))
+        names, buses, kws, kvas = _columns(rows, 4)
         arrays: dict[str, Any] = {
             key: np.array([rule[key] for rule in rules], dtype=bool if kind is Bools else float)
             for key, kind in InverterRules.__annotations__.items()
@@ -154,6 +141,7 @@ class DeviceReader:
                 )
             else:
                 indices.append(index)
+                self.elements.append(f"{kind}.{name}")
                 yield index, name
 
     def _add_legs(

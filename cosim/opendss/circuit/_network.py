@@ -70,15 +70,12 @@ def read_network(dss: Any, line_units: Mapping[str, str], warnings: Warnings) ->
         if not np.isfinite(part.element.y).all():
             raise InputError(f"{part.element.name} has no finite admittance. Check its ratings.")
     returns, bonds = _load_neutrals(dss, len(names))
-    dss.YMatrix.ZeroInjCurr()
-    dss.YMatrix.GetSourceInjCurrents()
-    # The engine's vector starts with ground, and ours ends with it.
-    amps = np.append(complexes(dss.YMatrix.getI())[1:], 0)
+    amps = source_amps(dss)
     _check_frequency(dss, amps, warnings)
     return Network(names, parts + bonds, amps, returns)
 
 
-def _check_frequency(dss: Any, source_amps: Complexes, warnings: Warnings) -> None:
+def _check_frequency(dss: Any, amps: Complexes, warnings: Warnings) -> None:
     solved_hz = dss.Solution.Frequency()
     for _, name in each(dss, "vsource"):
         if abs((hz := number(dss, "frequency")) - solved_hz) > 1e-3:
@@ -86,9 +83,16 @@ def _check_frequency(dss: Any, source_amps: Complexes, warnings: Warnings) -> No
                 f"vsource.{name} is at {hz:g} Hz and the circuit is solved at {solved_hz:g} Hz, so "
                 f"it gives 0 V. Put 'Set DefaultBaseFrequency={hz:g}' before 'New Circuit'."
             )
-            if not source_amps.any():
+            if not amps.any():
                 raise InputError(text)
             warnings.add(Gravity.SUSPECT, text, kind="frequency")
+
+
+def source_amps(dss: Any) -> Complexes:
+    dss.YMatrix.ZeroInjCurr()
+    dss.YMatrix.GetSourceInjCurrents()
+    # The engine's vector starts with ground, and ours ends with it.
+    return np.append(complexes(dss.YMatrix.getI())[1:], 0)
 
 
 def _is_shunt(dss: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Reading the feeder's own load shapes and XY curves."""
+"""Reading the feeder's own shapes and XY curves."""
 
 import json
 from dataclasses import replace
@@ -7,55 +7,92 @@ from typing import Any
 import numpy as np
 
 from cosim.core._arrays import Floats
-from cosim.core._circuit import Shape
-from cosim.opendss._elements import text
+from cosim.core._errors import InputError
+from cosim.core._shapes import Shape
+from cosim.opendss._elements import number, quoted, text
+from cosim.opendss._warnings import Gravity, Warnings
+from cosim.opendss.circuit._study import KINDS, Study, option
+
+_NO_YEARLY_FALLBACK = ("load", "generator", "vsource", "isource")
+_USE_DUTY_START = (("pvsystem", "duty"), ("pvsystem", "yearly"), ("generator", "duty"))
+_POINTS = {"tshape": "Temp", "priceshape": "Price"}
 
 
 class ShapeReader:
     """Reads each shape once, however many devices share it."""
 
-    def __init__(self, dss: Any, daily_mode: bool) -> None:
-        self._dss, self._daily_mode = dss, daily_mode
-        self._known: dict[str, Shape | None] = {"": None}
+    def __init__(self, dss: Any, study: Study, warnings: Warnings) -> None:
+        self._dss, self._study, self._warnings = dss, study, warnings
+        self._known: dict[tuple[str, str], Shape | None] = {}
 
-    def of_active_device(self, irradiance: float | None = None) -> Shape | None:
-        """Return the shape that the device follows. `irradiance` is a PV system's."""
-        name = self._name()
-        if name not in self._known:
-            self._known[name] = self._read(name)
-        shape = self._known[name]
-        if shape is None or irradiance is None:
-            return shape
-        # OpenDSS multiplies a PV system's irradiance by its shape, whatever `useactual` says.
-        return replace(shape, p=shape.p * irradiance, q=None, actual=False)
-
-    def _name(self) -> str:
-        yearly, daily = text(self._dss, "yearly"), text(self._dss, "daily")
-        if yearly and daily and yearly != daily:
-            # The engine fills an empty `yearly` with the first `daily`, but lists only those set.
-            was_set = "yearly" in map(str.lower, json.loads(self._dss.Element.ToJSON()))
-            return yearly if was_set and not self._daily_mode else daily
-        return yearly or daily
-
-    def _read(self, name: str) -> Shape | None:
-        shapes = self._dss.LoadShape
-        shapes.Name(name)
-        points, step = shapes.Npts(), shapes.HrInterval()
-        p, q = np.array(shapes.PMult(), dtype=float), np.array(shapes.QMult(), dtype=float)
-        if not points or len(p) != points:
+    def of_device(self, element: str, prefix: str = "") -> Shape | None:
+        """Return the shape that the active device follows. The prefix "t" gives temperature."""
+        dss, kind, device = self._dss, self._study.kind, element.partition(".")[0]
+        own = name = text(dss, prefix + kind)
+        if not own and not (kind == "yearly" and device in _NO_YEARLY_FALLBACK):
+            name = text(dss, prefix + "daily")
+        if not name:
+            self._warnings.name(
+                Gravity.SUSPECT,
+                f"The run is a {kind} study, in which OpenDSS does not follow these shapes: {{}}.",
+                [f"{element} {prefix}{other}" for other in KINDS if text(dss, prefix + other)][:1],
+            )
             return None
-        if step > 0:
-            hours, period = np.arange(points, dtype=float) * step, points * step
+        leads = own and not prefix and (device, kind) in _USE_DUTY_START
+        lead_hours = number(dss, "dutystart") if leads else 0.0
+        shape = self.named("tshape" if prefix else "loadshape", name)
+        dss.Circuit.SetActiveElement(element)
+        return replace(shape, lead_hours=lead_hours) if shape and lead_hours else shape
+
+    def named(self, kind: str, name: str) -> Shape | None:
+        if (kind, name) not in self._known:
+            self._known[kind, name] = self._read(kind, name) if name else None
+        return self._known[kind, name]
+
+    def dispatch_signal(self, mode: str) -> Shape:
+        """Return what a device of `dispmode=loadlevel` or `price` holds its thresholds against."""
+        dss, study = self._dss, self._study
+        yearly = study.kind == "yearly"
+        if mode == "price":
+            prices = option(dss, "pricecurve") if study.kind != "duty" else ""
+            fixed = Shape("pricesignal", np.array([float(option(dss, "pricesignal"))]))
+            return self.named("priceshape", prices) or fixed
+        name = option(dss, "defaultyearly" if yearly else "defaultdaily")
+        level = self.named("loadshape", name) or Shape(name, np.ones(1))
+        scale = study.growth * (1.0 if yearly else study.load_mult)
+        return replace(level, p=scale * level.p, q=None, actual=False)
+
+    def _read(self, kind: str, name: str) -> Shape | None:
+        dss = self._dss
+        if kind in _POINTS:
+            dss.Circuit.SetActiveClass(kind)
+            dss.ActiveClass.Name(name)
+            # As text the interval loses its last digit, which decides a slot between two points.
+            given = json.loads(dss.Element.ToJSON())
+            p, interval = np.array(given.get(_POINTS[kind], []), float), given.get("Interval", 1.0)
+            shape, hours = Shape(name, p), given.get("Hour", [])
         else:
-            hours = np.array(shapes.TimeArray(), dtype=float)
-            period = float(hours[-1]) or 24.0
-            # OpenDSS wraps at the last time, which is therefore also time 0.
-            if hours[0] > 0:
-                hours, p, q = np.append(0.0, hours[:-1]), np.roll(p, 1), np.roll(q, 1)
-            elif points > 1:
-                hours = np.append(hours[:-1], period * (1 - 1e-9))
-        has_q = len(q) == points and (points > 1 or q[0] != 0)
-        return Shape(name, hours, period, p, q if has_q else None, bool(shapes.UseActual()))
+            shapes = dss.LoadShape
+            shapes.Name(name)
+            p, q = np.array(shapes.PMult(), dtype=float), np.array(shapes.QMult(), dtype=float)
+            if len(p) != shapes.Npts():
+                return None
+            interval, hours = shapes.HrInterval(), shapes.TimeArray()
+            has_q = len(q) == len(p) and (len(p) > 1 or q[0] != 0)
+            shape = Shape(name, p, q if has_q else None, actual=bool(shapes.UseActual()))
+            dss.Text.Command(f"? {quoted(f'loadshape.{name}.interpolation')}")
+            shape = replace(shape, steps=dss.Text.Result().lower() == "edge")
+        if not len(p):
+            return None
+        if interval > 0 or len(p) == 1:
+            return replace(shape, interval_hours=interval or 1.0)
+        if len(hours) != len(p):
+            raise InputError(f"{kind}.{name} has interval=0, and so needs an hour for each point.")
+        if kind in _POINTS and 0 < hours[0] < hours[1]:
+            # Before their first point these go on in a straight line, unlike a load shape.
+            at_zero = p[0] - hours[0] * (p[1] - p[0]) / (hours[1] - hours[0])
+            shape, hours = replace(shape, p=np.append(at_zero, p)), [0.0, *hours]
+        return replace(shape, hours=np.array(hours, dtype=float))
 
 
 def curve(dss: Any, name: str) -> tuple[Floats, Floats] | None:

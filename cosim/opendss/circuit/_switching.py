@@ -68,10 +68,20 @@ def read_steps(dss: Any, banks: list[BankSwitch]) -> Ints:
 
 def write_steps(dss: Any, bank: BankSwitch, closed: int) -> None:
     """Set the steps and the terminal together, as a CapControl would leave them."""
+    write_contacts(dss, bank, [1] * closed + [0] * (bank.steps - closed), is_open=not closed)
+
+
+def read_contacts(dss: Any, bank: BankSwitch) -> tuple[list[int], bool]:
+    """Return the state of each step, and whether the terminal is open."""
+    dss.Capacitors.Idx(bank.index)
+    return list(dss.Capacitors.States()), bool(dss.CktElement.IsOpen(1, 0))
+
+
+def write_contacts(dss: Any, bank: BankSwitch, states: list[int], is_open: bool) -> None:
     dss.Capacitors.Idx(bank.index)
     dss.Capacitors.Close()
-    dss.Capacitors.States([1] * closed + [0] * (bank.steps - closed))
-    if not closed:
+    dss.Capacitors.States(states)
+    if is_open:
         dss.CktElement.Open(1, 0)
 
 

@@ -53,6 +53,14 @@ OTHER_MODES = _names("""
     autoadd daily direct dutycycle dynamics faultstudy harmonics harmonict ld1 ld2 m1 m2 m3 mf
     peakday time yearly
 """)
+# The time-series modes, and whose shapes each follows. `time` leaves that to LoadShapeClass.
+TIME_MODES = {
+    "daily": "daily",
+    "peakday": "daily",
+    "yearly": "yearly",
+    "dutycycle": "duty",
+    "time": "time",
+}
 
 COUNTS = _names("nconds nphases npts numharm numsteps phases windings")
 USER_MODEL_PROPERTIES = _names("dynadll shaftmodel usermodel")

@@ -33,7 +33,8 @@ class Vetter:
         self.editor = Editor(self.data)
         self._circuit_name = ""
         self._has_circuit = False
-        self.daily_mode = False
+        self.study = ""
+        self.duty_controls = False
         self._snapshot = True
         self._study_noted = False
         self._frequency: list[Command] = []
@@ -117,8 +118,7 @@ class Vetter:
             value = word.value.lower()
             if name == "mode":
                 self._snapshot = not any(mode.startswith(value) for mode in allowed.OTHER_MODES)
-                if not self._snapshot:
-                    self.daily_mode = len(value) > 1 and "daily".startswith(value)
+                self._choose_mode(value)
                 kept += self._if_snapshot("mode=snapshot", at)
             elif name in ("type", "class"):
                 self.editor.last_class = value
@@ -128,12 +128,18 @@ class Vetter:
                 raise InputError(_ACTORS)
             elif name in allowed.KEPT_OPTIONS:
                 kept.append(self.data.assignment(name, word, at))
+                self.duty_controls &= name != "controlmode"
                 if name == "defaultbasefrequency":
                     self._frequency = [_command(f"Set {name}={quote(word.value)}", at)]
             elif not name and not _is_newer_option(word.name.lower()):
                 hint = suggestion(word.name, option_names().all)
                 raise InputError(f"OpenDSS has no option {shorten(word.name or value)}.{hint}")
         return [" ".join(["Set", *kept])] if kept else []
+
+    def _choose_mode(self, value: str) -> None:
+        modes = allowed.TIME_MODES.items()
+        study = next((s for mode, s in modes if mode.startswith(value) and value != "d"), "")
+        self.study, self.duty_controls = study or self.study, study == "duty"
 
     def _if_snapshot(self, text: str, at: Statement) -> list[str]:
         if self._snapshot:
@@ -159,7 +165,8 @@ class Vetter:
             self._note(at, "The circuit built so far is cleared here; only the last one is used.")
         self.commands = list(self._frequency)
         self.editor = Editor(self.data)
-        self._has_circuit = self.daily_mode = False
+        self._has_circuit = self.duty_controls = False
+        self.study = ""
         self._snapshot = True
 
     def _read_coordinates(self, arguments: Sequence[Word], at: Statement) -> None:

@@ -39,8 +39,10 @@ class Script:
     """x and y, or longitude and latitude, by lower-case bus name."""
     line_units: Mapping[str, str]
     """The `units` last written for each line, by lower-case name."""
-    daily_mode: bool
-    """Whether the last study that the file asks for follows the daily shapes."""
+    study: str
+    """The last time series that the file asks for: daily, yearly, duty, time, or nothing."""
+    duty_controls: bool
+    """Whether it leaves the timed controls that come with the duty mode."""
     notes: tuple[Notice, ...]
     """Warnings for the user."""
     sha256: str
@@ -80,6 +82,8 @@ def read_script(path: Path) -> Script:
     # Data files are named after their content, so the text covers them too.
     text = "\n".join(command.text for command in vetter.commands)
     used = set(DATA_NAME.findall(text))
+    # Stored results hold hashes in which only these two count.
+    study = f"\n{vetter.study}" if vetter.study in ("daily", "duty") else ""
     return Script(
         path=path,
         commands=tuple(defused(vetter.commands)),
@@ -87,7 +91,8 @@ def read_script(path: Path) -> Script:
         data_files={name: data for name, data in vetter.data.contents.items() if name in used},
         coordinates=vetter.coordinates,
         line_units=vetter.editor.line_units,
-        daily_mode=vetter.daily_mode,
+        study=vetter.study,
+        duty_controls=vetter.duty_controls,
         notes=finder.notes.ranked() + vetter.notes.ranked() + vetter.data.notes.ranked(),
-        sha256=hashlib.sha256((text + "\ndaily" * vetter.daily_mode).encode()).hexdigest(),
+        sha256=hashlib.sha256((text + study).encode()).hexdigest(),
     )

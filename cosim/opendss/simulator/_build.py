@@ -10,47 +10,48 @@ from cosim.core._arrays import Floats, Ints
 from cosim.core._collector import collector_paused
 from cosim.core._errors import InputError, suggestion
 from cosim.core._scenario import Scenario
-from cosim.opendss._elements import buses_of, each, quoted, text
+from cosim.opendss._elements import buses_of, each, quoted
 from cosim.opendss._engine import Engine
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._additions import addition_commands
 from cosim.opendss.circuit._buses import ROOT3, Bus, survey_buses
 from cosim.opendss.circuit._describe import Switchgear, describe
 from cosim.opendss.circuit._network import read_network
+from cosim.opendss.circuit._study import read_study
 from cosim.opendss.circuit._switching import (
     BankSwitch,
-    enable,
     find_banks,
     find_tap_changers,
+    read_contacts,
     read_steps,
     read_taps,
+    write_contacts,
     write_taps,
 )
 from cosim.opendss.script._commands import SOLVE
-from cosim.opendss.script._script import Command, Script
+from cosim.opendss.script._script import Script
+from cosim.opendss.simulator._clock import give_storage_its_signal, start_time_series
+from cosim.opendss.simulator._controls import (
+    choose_controls,
+    idle_controls,
+    inverter_controls,
+    share_inverters,
+    without_inverter_controls,
+)
 from cosim.opendss.simulator._reversal import Reversals
 from cosim.opendss.simulator._simulator import CONTROL_LIMIT_ERROR, SOLVER_SETTINGS, Simulator
 
-_INVERTER_CONTROLS = ("invcontrol", "expcontrol")
-# These would move setpoints or open lines behind the models' back.
-_IDLED_CONTROLS = (
-    *_INVERTER_CONTROLS,
-    "storagecontroller",
-    "gendispatcher",
-    "espvlcontrol",
-    "upfccontrol",
-    "swtcontrol",
-    "relay",
-    "recloser",
-    "fuse",
-)
-
 
 @collector_paused()
-def build_simulator(script: Script, scenario: Scenario) -> Simulator:
-    engine = Engine(_without_inverter_controls(script))
+def build_simulator(script: Script, scenario: Scenario, snapshot: bool = False) -> Simulator:
+    """With `snapshot`, time stands still: storage is held, and only banks and taps move."""
+    engine = Engine(script)
     try:
-        return _build(engine, script, scenario)
+        own = inverter_controls(engine.dss)
+        if own and (snapshot or scenario.inverters != "native"):
+            engine.close()
+            engine = Engine(without_inverter_controls(script))
+        return _build(engine, script, scenario, own, snapshot)
     except DSSException as error:
         engine.close()
         raise InputError(f"OpenDSS cannot solve {script.path}: {error}") from None
@@ -59,21 +60,18 @@ def build_simulator(script: Script, scenario: Scenario) -> Simulator:
         raise
 
 
-def _without_inverter_controls(script: Script) -> Script:
-    """Keep them out of the file's own solves too: a plant stays curtailed once one has acted."""
-    whole = "\n".join(command.text for command in script.commands).lower()
-    edits = [f"BatchEdit {kind}..* enabled=no" for kind in _INVERTER_CONTROLS if kind in whole]
-    commands: list[Command] = []
-    for command in script.commands:
-        if command.text == SOLVE:
-            commands += [replace(command, text=edit) for edit in edits]
-        commands.append(command)
-    return replace(script, commands=tuple(commands))
-
-
-def _build(engine: Engine, script: Script, scenario: Scenario) -> Simulator:
+def _build(
+    engine: Engine, script: Script, scenario: Scenario, own_controls: list[str], snapshot: bool
+) -> Simulator:
     dss, warnings = engine.dss, Warnings([*script.notes, *engine.notes])
-    controls_on = _take_over(dss, warnings)
+    study = read_study(dss, script, warnings)
+    if snapshot or scenario.controls:
+        study = replace(study, timed=scenario.controls == "timed" and not snapshot)
+    _take_over(dss, warnings)
+    idle_controls(dss, warnings, own_controls, snapshot)
+    if not snapshot:
+        share_inverters(dss, scenario, own_controls, warnings)
+        give_storage_its_signal(dss, study)
     changers = find_tap_changers(dss)
     own_plants = {name for _, name in each(dss, "pvsystem")}
     taps, neutral = read_taps(dss, changers), np.ones(len(changers))
@@ -82,16 +80,21 @@ def _build(engine: Engine, script: Script, scenario: Scenario) -> Simulator:
     network = read_network(dss, script.line_units, warnings)
     own_banks = find_banks(dss, network)
     own_steps = dict(zip(own_banks, read_steps(dss, own_banks), strict=True))
+    contacts = {bank: read_contacts(dss, bank) for bank in own_banks}
     buses = survey_buses(dss, network, warnings)
     commands = _base_commands(buses)
     _run(dss, commands)
     write_taps(dss, changers, taps)
     reversals = Reversals(dss, changers)
-    if controls_on and changers and scenario.regulators != "neutral":
+    # The file's own time series starts from the taps that the file leaves.
+    as_left = study.has_shapes and scenario.regulators in ("native", "controlled")
+    if study.controls_on and changers and scenario.regulators != "neutral" and not as_left:
         _solve_nameplate(dss, "static", warnings)
         reversals.follow()
         taps = read_taps(dss, changers)
     _solve_nameplate(dss, "off", warnings)
+    if as_left and study.controls_on and any(c.text == SOLVE for c in script.commands):
+        reversals.follow()
 
     additions = addition_commands(dss, scenario, buses, warnings)
     _run(dss, additions)
@@ -110,53 +113,34 @@ def _build(engine: Engine, script: Script, scenario: Scenario) -> Simulator:
         steps=steps,
         changers=changers,
         taps=_starting_taps(scenario, taps),
-        regulators_active=bool(changers) and controls_on and scenario.regulators == "native",
+        regulators_active=bool(changers) and study.controls_on and scenario.regulators == "native",
     )
-    self_switching = _choose_controls(dss, scenario, gear, controls_on, warnings)
-    circuit, indices = describe(dss, script, scenario, network, buses, gear, own_plants, warnings)
-    return Simulator(
-        engine, circuit, gear, self_switching, reversals, indices, commands + additions
+    controls = choose_controls(dss, scenario, study, gear, warnings)
+    circuit, indices = describe(
+        dss, script, study, scenario, network, buses, gear, own_plants, warnings
     )
+    remembers = not snapshot and (controls.remembers or bool(circuit.voltage_holders))
+    controls = replace(controls, remembers=remembers)
+    if remembers or (not snapshot and (circuit.feeder.generators.names or circuit.shaped_sources)):
+        start_time_series(dss, circuit, study, 60 * scenario.slot_minutes)
+    simulator = Simulator(engine, circuit, gear, controls, reversals, indices, commands + additions)
+    # A CapControl takes a bank with no step in for closed until it has opened the terminal, and
+    # its dead time runs from then.
+    for i in controls.self_switching:
+        if steps[i] == own_steps[gear.banks[i]]:
+            write_contacts(dss, gear.banks[i], *contacts[gear.banks[i]])
+    return simulator
 
 
-def _take_over(dss: Any, warnings: Warnings) -> bool:
-    """Put the engine in snapshot mode, and return whether the file leaves its controls on."""
-    solution = dss.Solution
-    controls_on = int(solution.ControlMode()) != -1
-    for option, value, default in (
-        ("loadmult", solution.LoadMult(), 1),
-        ("genmult", solution.GenMult(), 1),
-        ("year", solution.Year(), 0),
-    ):
-        if value != default:
-            warnings.add(
-                Gravity.DEPARTS, f"The file leaves {option}={value:g}. Runs use {option}={default}."
-            )
+def _take_over(dss: Any, warnings: Warnings) -> None:
+    """Put the engine in snapshot mode, with its controls off."""
     dss.Text.Command(SOLVER_SETTINGS)
-    solution.MaxControlIterations(max(solution.MaxControlIterations(), 100))
-    idled = [
-        f"{kind}.{name}"
-        for kind in _IDLED_CONTROLS
-        for _, name in each(dss, kind, disabled_too=kind in _INVERTER_CONTROLS)
-    ]
-    for control in idled:
-        enable(dss, control, False)
-    warnings.name(Gravity.DEPARTS, "These controls do not act during a run: {}.", idled)
-    shaped = [
-        f"{kind}.{name}"
-        for kind in ("vsource", "isource")
-        for _, name in each(dss, kind)
-        if text(dss, "daily") or text(dss, "yearly")
-    ]
-    warnings.name(
-        Gravity.DEPARTS, "These sources are held, and do not follow their shapes: {}.", shaped
-    )
+    dss.Solution.MaxControlIterations(max(dss.Solution.MaxControlIterations(), 100))
     if int(dss.Settings.CktModel()):
         warnings.add(
             Gravity.MINOR,
             "This is a positive-sequence circuit, so every power is that of one phase.",
         )
-    return controls_on
 
 
 def _base_commands(buses: dict[str, Bus]) -> list[str]:
@@ -227,30 +211,3 @@ def _parse_state(state: str, banks: list[BankSwitch]) -> Ints:
                 f"--fixed-state closes {word} steps of bank '{bank.name}', which has {bank.steps}."
             )
     return np.array([int(word) for word in words], dtype=np.int64)
-
-
-def _choose_controls(
-    dss: Any, scenario: Scenario, gear: Switchgear, controls_on: bool, warnings: Warnings
-) -> list[int]:
-    """Disable the controls that must not act, and return which banks still switch themselves."""
-    native = scenario.capacitors == "native"
-    self_switching = [
-        i
-        for i, bank in enumerate(gear.banks)
-        if controls_on and bank.controls and (native or i >= gear.controlled)
-    ]
-    keep = {control for i in self_switching for control in gear.banks[i].controls}
-    kinds = ("capcontrol",) if gear.regulators_active else ("capcontrol", "regcontrol")
-    for control in [f"{kind}.{name}" for kind in kinds for _, name in each(dss, kind)]:
-        if control not in keep:
-            enable(dss, control, False)
-    if not controls_on and (gear.changers or any(bank.controls for bank in gear.banks)):
-        warnings.add(
-            Gravity.MINOR, "The file sets controlmode=off, so its own controls do not act."
-        )
-    idle = [bank.name for bank in gear.banks[: gear.controlled] if not bank.controls]
-    if native:
-        warnings.name(
-            Gravity.MINOR, "These banks have no CapControl, and stay as they are: {}.", idle
-        )
-    return self_switching

@@ -1,11 +1,17 @@
 """The text commands that put a circuit in one slot's state."""
 
 from cosim.core._arrays import Floats
-from cosim.core._circuit import OPEN_BAND_PU
 from cosim.core._step import Action, Conditions
 from cosim.opendss._elements import quoted
 from cosim.opendss.simulator._plants import output_caps
 from cosim.opendss.simulator._simulator import SOLVER_SETTINGS, Simulator
+from cosim.opendss.simulator._wiring import band_commands
+
+# With these, storage gives the kW and kvar that follow, whatever its charge and its settings.
+_HELD_STORAGE = (
+    "dispmode=external %reserve=0 %stored=50 %idlingkw=0 %cutin=0 %cutout=0 %pminnovars=0 "
+    "%pminkvarmax=0 varfollowinverter=no"
+)
 
 
 def slot_commands(
@@ -21,13 +27,19 @@ def slot_commands(
     lines += ["makebuslist", SOLVER_SETTINGS, "", f"! Slot {slot.index}"]
     for name, kw, kvar in zip(feeder.loads.names, slot.load_kw, slot.load_kvar, strict=True):
         lines.append(f"{edit('load', name)} kw={kw:.12g} kvar={kvar:.12g}")
-    for load in circuit.edge_loads if slot.band_opened else ():
-        band = "vminpu={} vmaxpu={}".format(*OPEN_BAND_PU)
-        lines.append(f"{edit('load', feeder.loads.names[load])} {band}")
-    for i, shape in enumerate(circuit.shapes.generators):
-        if shape is not None:
-            power = f"kw={slot.generator_kw[i]:.12g} kvar={slot.generator_kvar[i]:.12g}"
-            lines.append(f"{edit('generator', feeder.generators.names[i])} {power}")
+    if slot.cvr is not None:
+        for name, (watts, vars_) in zip(feeder.loads.names, slot.cvr, strict=True):
+            lines.append(f"{edit('load', name)} cvrwatts={watts:.12g} cvrvars={vars_:.12g}")
+    lines += band_commands(circuit, opened=True) if slot.band_opened else ()
+    generators = circuit.devices[len(feeder.loads.names) :]
+    for device, kw, kvar in zip(generators, slot.generator_kw, slot.generator_kvar, strict=False):
+        held = _HELD_STORAGE if device.startswith("storage.") else "dispmode=default"
+        held += " model=1" * (device in circuit.voltage_holders)
+        lines.append(f"edit {quoted(device)} {held} kw={kw:.12g} kvar={kvar:.12g}")
+    if slot.source_scale is not None:
+        for source, scale in zip(circuit.shaped_sources, slot.source_scale, strict=True):
+            size = source.size * scale
+            lines.append(f"edit {quoted(source.element)} {source.size_name}={size:.12g}")
     rules, q_kvar, shed_kw = circuit.inverter_rules, action.q_kvar, action.curtailed_kw
     assert q_kvar is not None
     assert shed_kw is not None

@@ -7,7 +7,7 @@ import numpy as np
 from cosim.core._arrays import Complexes, Floats
 from cosim.core._circuit import Circuit
 from cosim.core._step import NO_ACTION, Action, Conditions
-from cosim.opendss.simulator._batches import ElementBatch
+from cosim.opendss._batches import ElementBatch, matrix_kept
 
 _ROUND_OFF_KW = 1e-9
 
@@ -22,7 +22,9 @@ def output_caps(circuit: Circuit, slot: Conditions, curtailed_kw: Floats) -> Flo
 
 
 class PlantDriver:
-    def __init__(self, dss: Any, circuit: Circuit, indices: list[int]) -> None:
+    def __init__(self, dss: Any, circuit: Circuit, indices: list[int], sheds: bool) -> None:
+        """`sheds` is whether a control of the feeder's may cut real power."""
+        self._sheds = sheds
         self._lib, self._circuit, self._indices = dss.dss_lib, circuit, indices
         self._batch = ElementBatch(dss, "pvsystem", indices)
         self._caps = self._own_caps = self._batch.read("%pmpp")
@@ -33,10 +35,8 @@ class PlantDriver:
         if shed is not None and shed.any():
             caps = np.where(shed > 0, output_caps(self._circuit, slot, shed), caps)
         if caps is not self._caps:
-            # The matrix need not follow: the solver makes up the difference with currents.
-            changed = self._lib.YMatrix_Get_SystemYChanged()
-            self._batch.write("%pmpp", caps)
-            self._lib.YMatrix_Set_SystemYChanged(changed)
+            with matrix_kept(self._lib):
+                self._batch.write("%pmpp", caps)
             self._caps = caps
 
     def shine(self, irradiance: Floats, q_kvar: Floats | None = None) -> None:
@@ -52,14 +52,19 @@ class PlantDriver:
     def delivered_kva(self) -> Complexes:
         return -self._batch.drawn_kva()
 
-    def own_action(self, slot: Conditions, action: Action) -> Action:
-        """Return what the plants chose for themselves in the solution."""
-        if action.q_kvar is not None:
-            return NO_ACTION
-        lib, rows = self._lib, []
+    def nominal_kva(self) -> Complexes:
+        """Return what each plant gives while its voltage is within its band."""
+        lib, kva = self._lib, []
         for index in self._indices:
             lib.PVSystems_Set_idx(index)
-            rows.append((lib.PVSystems_Get_kW(), lib.PVSystems_Get_kvar()))
-        p_kw, q_kvar = np.array(rows).reshape(-1, 2).T
-        shed_kw = slot.pv_kw - p_kw
+            kva.append(complex(lib.PVSystems_Get_kW(), lib.PVSystems_Get_kvar()))
+        return np.array(kva, dtype=complex)
+
+    def own_action(self, slot: Conditions, action: Action) -> Action:
+        """Return what the plants chose for themselves in the solution."""
+        if action.q_kvar is not None and not self._sheds:
+            return NO_ACTION
+        kva = self.nominal_kva()
+        shed_kw = slot.pv_kw - kva.real
+        q_kvar = kva.imag.copy() if action.q_kvar is None else None
         return Action(q_kvar, np.where(shed_kw > _ROUND_OFF_KW, shed_kw, 0.0))

@@ -1,17 +1,22 @@
 """OpenDSS solving the unbalanced AC power flow of each slot."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from dss import DSSException
 
-from cosim.core._arrays import Bools, Ints
+from cosim.core._arrays import Bools, Floats, Ints
 from cosim.core._circuit import Circuit
+from cosim.core._errors import RunError
 from cosim.core._step import Action, Conditions, Truth
 from cosim.opendss._engine import Engine
 from cosim.opendss.circuit._describe import Switchgear
 from cosim.opendss.circuit._switching import enable, read_steps, read_taps, write_steps, write_taps
+from cosim.opendss.simulator._clock import Clock
+from cosim.opendss.simulator._controls import OwnControls
+from cosim.opendss.simulator._journal import Journal, entries
 from cosim.opendss.simulator._reversal import Reversals
 from cosim.opendss.simulator._wiring import Wiring
 
@@ -37,7 +42,7 @@ class Simulator:
         engine: Engine,
         circuit: Circuit,
         gear: Switchgear,
-        self_switching: list[int],
+        controls: OwnControls,
         reversals: Reversals,
         indices: dict[str, list[int]],
         added_commands: list[str],
@@ -49,20 +54,58 @@ class Simulator:
         """What was added to the user's script: voltage bases, plants and banks."""
         self.steps, self.taps = gear.steps, gear.taps
         self._engine, self._dss = engine, engine.dss
-        self._wiring = Wiring(engine.dss, circuit, indices)
-        self._self_switching, self._reversals = self_switching, reversals
+        self._wiring = Wiring(engine.dss, circuit, indices, controls.sheds)
+        self._clock = Clock(engine.dss, circuit, indices)
+        self._controls, self._reversals = controls, reversals
         self._held: set[int] = set()
-        self._has_controls = gear.regulators_active or bool(self_switching)
         # With several solutions, a warm start would let the slots before decide which is found.
         self._always_cold = circuit.has_jumps
-        self._lit: Bools = np.ones(len(circuit.feeder.inverters.names), dtype=bool)
-        self.restore(self.state())
+        self._lit: Bools = self._wiring.plants.nominal_kva().real > 0
+        self._journal = Journal()
+        self._journal_start: dict[str, Any] | None = None
+        self._begun: int | None = None
+        self._unfinished = False
+        self._reset(self._devices())
 
     def close(self) -> None:
         self._engine.close()
 
     def state(self) -> dict[str, Any]:
         """Return all that one slot passes on to the next."""
+        if not self._controls.remembers:
+            return self._devices()
+        journal = {"journal": self._journal.numbers(), "journal_start": self._journal_start}
+        return self._devices() | journal
+
+    def restore(
+        self,
+        state: dict[str, Any],
+        slots: Callable[[int, Ints, Floats], Conditions] | None = None,
+    ) -> None:
+        """Take up a state, so that what follows is the same as in the run that gave it.
+
+        One with a journal must be the present state, or be given to a new simulator, which solves
+        its `slots` again.
+        """
+        if "journal" not in state:
+            self._reset(state)
+            self._journal_start = self._devices()
+        elif len(state["journal"]) != len(self._journal):
+            assert slots
+            assert not len(self._journal)
+            if state["journal_start"]:
+                self.restore(state["journal_start"])
+            for index, action, operations_left in entries(state["journal"]):
+                if index != self._begun:
+                    slot = self.begin(slots(index, self.steps, self.taps))
+                self.step(slot, action, operations_left)
+            if (self.steps != state["steps"]).any() or (self.taps != state["taps"]).any():
+                raise RunError(
+                    "OpenDSS did not repeat the slots before the checkpoint, so the run cannot be "
+                    "resumed here. Start again with --force."
+                )
+
+    def _devices(self) -> dict[str, Any]:
         return {
             "steps": self.steps,
             "taps": self.taps,
@@ -70,14 +113,17 @@ class Simulator:
             "backward": self._reversals.backward,
         }
 
-    def restore(self, state: dict[str, Any]) -> None:
-        """Take up a state afresh, so that what follows does not depend on what came before."""
+    def _reset(self, devices: dict[str, Any]) -> None:
+        """Put the devices in a state, and drop every pending action and warm start."""
         dss = self._dss
-        self.steps, self.taps, self._lit = state["steps"], state["taps"], state["lit"]
-        self._reversals.restore(state["backward"])
+        self.steps, self.taps, self._lit = devices["steps"], devices["taps"], devices["lit"]
+        self._reversals.restore(devices["backward"])
         dss.Text.Command("set controlmode=off")
         dss.CtrlQueue.ClearQueue()
-        dss.Text.Command("reset controls")
+        # Resetting every control would also idle a StorageController's fleet.
+        for controls in (dss.CapControls, dss.RegControls):
+            for _ in controls:
+                controls.Reset()
         for bank, closed in zip(self.gear.banks, self.steps.tolist(), strict=True):
             write_steps(dss, bank, closed)
         write_taps(dss, self.gear.changers, self.taps)
@@ -86,9 +132,18 @@ class Simulator:
             # Between its two thresholds an inverter stays as it was, so put it back as it was.
             self._wiring.plants.shine(self._lit * 10.0)
             dss.Solution.BuildYMatrix(2, False)
-        if self._has_controls:
-            dss.Text.Command("set controlmode=static")
+        dss.Text.Command(f"set controlmode={self._controls.mode}")
         self._cold = True
+
+    def begin(self, slot: Conditions) -> Conditions:
+        """Move the engine's clock on, and return the slot with what the engine dispatches then."""
+        if self._unfinished:
+            self._clock.finish_step()
+        self._begun, self._unfinished = slot.index, False
+        self._clock.set(slot)
+        if slot.pv_if_on_kw is not None:
+            slot = replace(slot, pv_kw=np.where(self._lit, slot.pv_if_on_kw, slot.pv_kw))
+        return self._clock.foresee(slot)
 
     def _switch(self, bank_steps: Ints) -> None:
         """Set the controlled banks."""
@@ -103,15 +158,18 @@ class Simulator:
 
         `operations_left` bounds what the feeder's own controls may do to each controlled bank.
         """
+        if self._controls.remembers:
+            self._journal.add(slot.index, action, operations_left)
+        if slot.index != self._begun:
+            slot = self.begin(slot)
         if action.bank_steps is not None:
             self._switch(action.bank_steps)
         if action.taps is not None:
             moved = np.flatnonzero(action.taps != self.taps)
             write_taps(self._dss, [self.gear.changers[i] for i in moved], action.taps[moved])
             self.taps = action.taps
-        before = self.state()
-        if self._self_switching:
-            self._dss.Solution.DblHour(slot.hour)
+        before = self._devices()
+        if self._controls.self_switching:
             self._hold({i for i, left in enumerate(operations_left) if left <= 0})
         outcome = self._attempt(slot, action, before["steps"], operations_left)
         if outcome != "ok":
@@ -124,7 +182,8 @@ class Simulator:
         if slot.band_opened:
             self._wiring.open_band(False)
         if truth is None:
-            self.restore(before)
+            self._reset(before)
+        self._unfinished = self._controls.remembers and truth is not None
         return truth
 
     def _retry(
@@ -132,10 +191,16 @@ class Simulator:
     ) -> str:
         """Solve from a clean start and, if the feeder's controls hunt, with them held."""
         self._dss.Solution.Convergence(_RETRY_TOLERANCE)
-        self.restore(before)
+        if self._controls.mode == "time":
+            # The timers cannot be put back, so what the controls have done and planned stays.
+            self._dss.Text.Command("set controlmode=time")
+            self._read_devices()
+            self._cold = True
+        else:
+            self._reset(before)
         outcome = self._attempt(slot, action, before["steps"], operations_left)
         if outcome == "hunting":
-            self.restore(before)
+            self._reset(before)
             outcome = "controls_unsettled" if self._solve_held(slot, action) else "not_converged"
         self._dss.Solution.Convergence(TOLERANCE)
         return outcome
@@ -145,7 +210,7 @@ class Simulator:
     ) -> str:
         """Solve with the feeder's own controls acting, and follow what they did."""
         outcome = self._solve(slot, action)
-        if outcome == "ok" and self._has_controls:
+        if outcome == "ok" and self._controls.mode != "off":
             moved = self._follow_controls()
             again = self._undo_excess(before, operations_left) or (moved and self._always_cold)
             if again and not self._solve_held(slot, action):
@@ -157,10 +222,13 @@ class Simulator:
         self._wiring.write(slot, action)
         try:
             if self._cold or self._always_cold:
+                if self.circuit.voltage_holders:
+                    # Starting resets their kvar, and a matrix built before would be 1% of it off.
+                    dss.YMatrix.SetGeneratordQdV()
                 dss.Solution.BuildYMatrix(2, False)
                 dss.YMatrix.SolutionInitialized(False)
                 self._cold = False
-            dss.Solution.Solve()
+            dss.Solution.SolveSnap()
         except DSSException as error:
             return "hunting" if error.args[0] == CONTROL_LIMIT_ERROR else "not_converged"
         return "ok" if dss.Solution.Converged() else "not_converged"
@@ -168,29 +236,32 @@ class Simulator:
     def _solve_held(self, slot: Conditions, action: Action) -> bool:
         self._dss.Text.Command("set controlmode=off")
         outcome = self._solve(slot, action)
-        self._dss.Text.Command("set controlmode=static")
+        self._dss.Text.Command(f"set controlmode={self._controls.mode}")
         return outcome == "ok"
 
     def _hold(self, banks: set[int]) -> None:
         """Keep these banks' controls from acting, and let the others' act."""
-        for i in (banks ^ self._held).intersection(self._self_switching):
+        for i in (banks ^ self._held).intersection(self._controls.self_switching):
             for control in self.gear.banks[i].controls:
                 enable(self._dss, control, i not in banks)
         self._held = banks
 
     def _follow_controls(self) -> bool:
         """Read the banks and the taps if any control acted, and return whether one did."""
-        if self.gear.regulators_active:
+        if self.gear.regulators_active and self._controls.mode == "static":
             self._reversals.follow()
         acted = bool(self._dss.Solution.ControlIterations() > 1)
         if acted:
-            steps = read_steps(self._dss, self.gear.banks)
-            taps = read_taps(self._dss, self.gear.changers)
-            if (steps != self.steps).any():
-                self.steps = steps
-            if (taps != self.taps).any():
-                self.taps = taps
+            self._read_devices()
         return acted
+
+    def _read_devices(self) -> None:
+        steps = read_steps(self._dss, self.gear.banks)
+        taps = read_taps(self._dss, self.gear.changers)
+        if (steps != self.steps).any():
+            self.steps = steps
+        if (taps != self.taps).any():
+            self.taps = taps
 
     def _undo_excess(self, before: Ints, operations_left: Ints) -> bool:
         """Take back the steps that controls moved past the daily limit; say if there were any."""
@@ -209,6 +280,6 @@ class Simulator:
             banks, others = np.split(self.steps, [self.gear.controlled])
             slot = replace(slot, bank_steps=banks, other_bank_steps=others, taps=self.taps)
         status = "load_band_opened" if slot.band_opened else status
-        truth = self._wiring.read(slot, action, status)
+        truth = self._wiring.read(self._clock.dispatched(slot), action, status)
         self._lit = truth.pv_kva.real > 1e-6
         return truth

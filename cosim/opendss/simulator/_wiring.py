@@ -4,36 +4,34 @@ This is most of a slot's time outside the solver, so it uses the engine's C func
 They report no errors of their own; the check after the solve reports any that they raised.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from cosim.core._circuit import OPEN_BAND_PU, Circuit
 from cosim.core._step import Action, Conditions, Truth
-from cosim.opendss._elements import each, numbers, primitive
+from cosim.opendss._batches import ElementBatch, matrix_kept
+from cosim.opendss._elements import each, numbers, primitive, quoted
 from cosim.opendss.circuit._network import UNMODELLED
-from cosim.opendss.simulator._batches import ElementBatch
 from cosim.opendss.simulator._plants import PlantDriver
 
 
 class Wiring:
     """`indices` holds the engine's index of each of the feeder's devices, by class."""
 
-    def __init__(self, dss: Any, circuit: Circuit, indices: dict[str, list[int]]) -> None:
-        self._dss, self._lib, self._indices = dss, dss.dss_lib, indices
+    def __init__(
+        self, dss: Any, circuit: Circuit, indices: dict[str, list[int]], sheds: bool
+    ) -> None:
+        self._dss, self._lib = dss, dss.dss_lib
         self._circuit = circuit
         self._loads = ElementBatch(dss, "load", indices["load"])
-        self.plants = PlantDriver(dss, circuit, indices["pvsystem"])
+        self.plants = PlantDriver(dss, circuit, indices["pvsystem"], sheds)
         self._generators = _batches(dss, _enabled(dss, "generator", *UNMODELLED))
         self._storage = _batches(dss, _enabled(dss, "storage"))
         self._shunts = _batches(dss, _lossy_shunts(dss) | _enabled(dss, "fault"))
         # In a positive-sequence circuit the engine takes one phase's power and reports three's.
         self._share = 1 / 3 if int(dss.Settings.CktModel()) else 1.0
-        self._shaped_generators = [
-            (i, indices["generator"][i])
-            for i, shape in enumerate(circuit.shapes.generators)
-            if shape is not None
-        ]
         self._base_volts = circuit.feeder.nodes.base_kv * 1e3
         self._volts_at = dss.dss_ffi.new("double**")
 
@@ -41,21 +39,16 @@ class Wiring:
         # Writing kW rewrites kvar, so kW goes first.
         self._loads.write("kw", slot.load_kw)
         self._loads.write("kvar", slot.load_kvar)
-        for i, index in self._shaped_generators:
-            self._lib.Generators_Set_idx(index)
-            self._lib.Generators_Set_kW(slot.generator_kw[i])
-            self._lib.Generators_Set_kvar(slot.generator_kvar[i])
+        if slot.cvr is not None:
+            with matrix_kept(self._lib):
+                self._loads.write("cvrwatts", slot.cvr[:, 0])
+                self._loads.write("cvrvars", slot.cvr[:, 1])
         self.plants.write(slot, action)
 
     def open_band(self, opened: bool) -> None:
-        """Open the voltage band of the edge loads, or give them their own again."""
-        legs, loads = self._circuit.legs, self._dss.Loads
-        for load in self._circuit.edge_loads:
-            leg = np.searchsorted(legs.device, load)
-            low, high = OPEN_BAND_PU if opened else (legs.v_min_pu[leg], legs.v_max_pu[leg])
-            loads.Idx(self._indices["load"][load])
-            loads.Vminpu(low)
-            loads.Vmaxpu(high)
+        """Open the voltage band of the edge devices, or give them their own again."""
+        for command in band_commands(self._circuit, opened):
+            self._dss.Text.Command(command)
 
     def read(self, slot: Conditions, action: Action, status: str) -> Truth:
         dss, share, circuit = self._dss, self._share, self._circuit
@@ -81,6 +74,14 @@ class Wiring:
             shunt_losses_kw=share * _drawn_kw(self._shunts),
             own_action=self.plants.own_action(slot, action),
         )
+
+
+def band_commands(circuit: Circuit, opened: bool) -> Iterator[str]:
+    legs = circuit.legs
+    for device in circuit.edge_loads:
+        leg = np.searchsorted(legs.device, device)
+        low, high = OPEN_BAND_PU if opened else (legs.v_min_pu[leg], legs.v_max_pu[leg])
+        yield f"edit {quoted(circuit.devices[device])} vminpu={low} vmaxpu={high}"
 
 
 def _enabled(dss: Any, *kinds: str) -> dict[str, list[int]]:

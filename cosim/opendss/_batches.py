@@ -1,11 +1,13 @@
 """Writing or reading many elements in one call of the engine."""
 
 import weakref
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
 
 import numpy as np
 
-from cosim.core._arrays import Complexes, Floats
+from cosim.core._arrays import Complexes, Floats, Ints
 
 _SET = 0
 _KEEP_Y = 2
@@ -29,6 +31,23 @@ class ElementBatch:
             self._numbers = {name.lower(): number for number, name in enumerate(names, start=1)}
         self._elements = handle[0]
 
+    @classmethod
+    def of_enabled(cls, dss: Any, kind: str) -> Self:
+        dss.Circuit.SetActiveClass(kind)
+        every = cls(dss, kind, list(range(1, dss.ActiveClass.Count() + 1)))
+        return cls(dss, kind, (np.flatnonzero(every._flags("enabled")) + 1).tolist())
+
+    def references(self, name: str) -> Ints:
+        """Return a number for the object that each element's property names, or 0 for none."""
+        if not self.size:
+            return np.zeros(0, dtype=np.int64)
+        found, shape = self._ffi.new("void***"), self._ffi.new("int32_t[4]")
+        self._lib.Batch_GetObject(found, shape, self._elements, self.size, self._numbers[name])
+        memory = self._ffi.buffer(found[0], self._ffi.sizeof("void*") * self.size)
+        addresses = np.frombuffer(memory, np.uintp).astype(np.int64)
+        self._lib.Batch_Dispose(found[0])
+        return addresses
+
     def write(self, name: str, values: Floats) -> None:
         if self.size:
             data = self._ffi.from_buffer("double[]", np.ascontiguousarray(values, dtype=float))
@@ -43,6 +62,15 @@ class ElementBatch:
         self._lib.Batch_GetFloat64(self._result, self._shape, self._elements, self.size, number)
         return self._fetched().copy()
 
+    def _flags(self, name: str) -> list[int]:
+        if not self.size:
+            return []
+        found, shape = self._ffi.new("int32_t**"), self._ffi.new("int32_t[4]")
+        self._lib.Batch_GetInt32(found, shape, self._elements, self.size, self._numbers[name])
+        flags = list(found[0][0 : self.size])
+        self._lib.DSS_Dispose_PInteger(found)
+        return flags
+
     def drawn_kva(self) -> Complexes:
         """Return the power into each terminal of each element."""
         if not self.size:
@@ -52,6 +80,14 @@ class ElementBatch:
 
     def _fetched(self) -> Floats:
         return np.frombuffer(self._ffi.buffer(self._result[0], 8 * self._shape[0]))
+
+
+@contextmanager
+def matrix_kept(lib: Any) -> Iterator[None]:
+    """Edit devices without a new matrix. The solver makes up the difference with currents."""
+    changed = lib.YMatrix_Get_SystemYChanged()
+    yield
+    lib.YMatrix_Set_SystemYChanged(changed)
 
 
 def _dispose(lib: Any, elements: Any, result: Any) -> None:
