@@ -77,7 +77,9 @@ def test_the_qp_matches_a_cvxpy_statement_of_the_papers_problem(run, tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_qp_solver_on_singular_and_pinned_problems_singly_and_in_a_batch(seed):
+def test_the_qp_solver_on_singular_and_pinned_problems_singly_and_in_a_batch(seed, monkeypatch):
+    if seed % 2:
+        monkeypatch.setattr("cosim.models._least_squares._WORTH_SHARING", 0)
     rng = np.random.default_rng(seed)
     a = rng.normal(size=(30, 1)) + 10.0**-seed * rng.normal(size=(30, 8))
     a[:, 1], a[:, 2] = a[:, 0], 0

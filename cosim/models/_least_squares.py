@@ -11,7 +11,9 @@ from cosim.core._errors import SolverError
 # Two plants on one bus have equal columns. This picks the even split among the equal optima.
 _RIDGE = 1e-10
 # Solving a batch from one shared active set costs about as much as this many single solves.
-_SHARING_COST = 6
+_SHARING_COST = 12
+# With fewer unknowns than this in a batch, it is quicker to solve every problem.
+_WORTH_SHARING = 800
 _OPTIMALITY = 1e-6
 
 
@@ -43,18 +45,20 @@ class BoxLeastSquares:
         x = np.zeros_like(gradients)
         pending = np.arange(len(x) if x.size else 0)
         credit = 2 * _SHARING_COST
-        while len(pending):
+        while credit > 0 and len(pending) * x.shape[1] > _WORTH_SHARING:
             row, pending = pending[0], pending[1:]
             x[row] = self._one(gradients[row], low[row], high[row])
-            if credit > 0 and len(pending) > _SHARING_COST:
-                margin = 1e-9 * (high[row] - low[row])
-                at_low, at_high = x[row] <= low[row] + margin, x[row] >= high[row] - margin
-                found, optimal = self._with_active_set(
-                    at_low & ~at_high, at_high, gradients[pending], low[pending], high[pending]
-                )
-                x[pending[optimal]] = found[optimal]
-                credit += int(optimal.sum()) - _SHARING_COST
-                pending = pending[~optimal]
+            margin = 1e-9 * (high[row] - low[row])
+            at_low, at_high = x[row] <= low[row] + margin, x[row] >= high[row] - margin
+            found, optimal = self._with_active_set(
+                at_low & ~at_high, at_high, gradients[pending], low[pending], high[pending]
+            )
+            x[pending[optimal]] = found[optimal]
+            credit += int(optimal.sum()) - _SHARING_COST
+            pending = pending[~optimal]
+        if len(pending):
+            rest = gradients[pending], low[pending], high[pending]
+            x[pending] = self._checked(np.array(list(map(self._unchecked, *rest))), *rest)
         return np.clip(x / self._scale, lower, upper)
 
     def _with_active_set(
@@ -70,6 +74,9 @@ class BoxLeastSquares:
         return x, ~(wrong_way | (x < low) | (x > high)).any(axis=1)
 
     def _one(self, gradient: Floats, low: Floats, high: Floats) -> Floats:
+        return self._checked(self._unchecked(gradient, low, high), gradient, low, high)
+
+    def _unchecked(self, gradient: Floats, low: Floats, high: Floats) -> Floats:
         if self._solver is None:
             self._solver = daqp.Model()
             self._solver.setup(self._hessian, gradient, np.empty((0, len(low))), high, low)
@@ -79,9 +86,13 @@ class BoxLeastSquares:
         if flag < 1:
             self._solver = None
             raise SolverError(f"DAQP stopped with exit flag {flag}.")
-        # Some versions of the solver have reported success with a wrong answer.
-        moved = np.minimum(np.maximum(x - (self._hessian @ x + gradient), low), high) - x
-        if not moved @ moved <= _OPTIMALITY**2 * (gradient @ gradient + x @ x) + 1e-20:
+        return np.asarray(x)
+
+    def _checked(self, x: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
+        """Return one answer or rows of them. Some versions of DAQP report a wrong one as right."""
+        moved = np.minimum(np.maximum(x - (x @ self._hessian + gradient), low), high) - x
+        size = np.vdot(gradient, gradient) + np.vdot(x, x)
+        if not np.vdot(moved, moved) <= _OPTIMALITY**2 * size + 1e-20:
             self._solver = None
             raise SolverError("DAQP's answer does not meet the conditions of an optimum.")
-        return np.asarray(x)
+        return x

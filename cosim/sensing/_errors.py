@@ -11,6 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from cosim.core._arrays import Floats, Ints
+from cosim.core._chance import generator
 from cosim.core._circuit import Circuit, Element
 from cosim.core._errors import InputError, suggestion
 from cosim.core._feeder import Banks, Nodes
@@ -18,10 +19,6 @@ from cosim.core._scenario import Scenario
 
 DRIFT_HOURS = 4.0
 """A load's error is drawn afresh this often, and moves smoothly between the draws."""
-
-
-def generator(scenario: Scenario, purpose: str, count: int = 0) -> np.random.Generator:
-    return np.random.default_rng([scenario.seed, count, *f"sensing {purpose}".encode()])
 
 
 def _factors(normal: Floats, deviation: float) -> Floats:
@@ -35,7 +32,9 @@ class LoadErrors:
 
     def __init__(self, scenario: Scenario, loads: int) -> None:
         self._deviation = scenario.load_error
-        self._draw = lru_cache(2)(lambda k: generator(scenario, "load", k).standard_normal(loads))
+        self._draw = lru_cache(2)(
+            lambda k: generator(scenario.seed, "sensing load", k).standard_normal(loads)
+        )
 
     def at(self, hour: float) -> Floats:
         draw, part = divmod(hour / DRIFT_HOURS, 1)
@@ -51,7 +50,7 @@ def believed_circuit(circuit: Circuit, scenario: Scenario) -> Circuit:
         return circuit
 
     def draw(purpose: str, count: int) -> Floats:
-        normal = generator(scenario, purpose).standard_normal(count)
+        normal = generator(scenario.seed, f"sensing {purpose}").standard_normal(count)
         return _factors(normal, scenario.impedance_error)
 
     lines, sizes = draw("lines", len(circuit.elements)), draw("banks", len(circuit.banks))
@@ -88,7 +87,7 @@ def sensor_nodes(nodes: Nodes, scenario: Scenario) -> Ints:
     """Return the monitored nodes that have a sensor. A larger share adds to a smaller one's."""
     wanted, count = scenario.sensors, len(nodes.names)
     if isinstance(wanted, float):
-        order = generator(scenario, "places").permutation(count)
+        order = generator(scenario.seed, "sensing places").permutation(count)
         return order[: max(round(wanted * count), wanted > 0)]
     by_name: dict[str, list[int]] = {}
     for index, node in enumerate(nodes.names):

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from cosim.core._arrays import Floats
+from cosim.core._chance import generator
 from cosim.core._scenario import Scenario
 from cosim.core._step import Action, Conditions, Record, View
 from cosim.models._lindistflow import LinearModels, magnitudes
 from cosim.models._objective import Objective
 from cosim.models._schedule import Schedule
-from cosim.sensing._errors import LoadErrors, generator, sensor_nodes
+from cosim.sensing._errors import LoadErrors, sensor_nodes
 from cosim.sensing._estimator import Estimator
 from cosim.sensing._sensors import Sensors
 
@@ -67,7 +68,10 @@ class ImperfectSensors(Sensors):
         shed_kw = 0 * slot.pv_kw if action.curtailed_kw is None else action.curtailed_kw
         sent = arrived = np.array([action.q_kvar, shed_kw])
         if chance := self._scenario.message_loss:
-            lost = generator(self._scenario, "messages", slot.index).random(len(shed_kw)) < chance
+            lost = (
+                generator(self._scenario.seed, "sensing messages", slot.index).random(len(shed_kw))
+                < chance
+            )
             arrived = np.where(lost, self._held, sent)
         q_kvar = np.clip(arrived[0], slot.q_min_kvar, slot.q_max_kvar)
         shed_kw = np.minimum(arrived[1], slot.pv_kw)
@@ -105,7 +109,9 @@ class ImperfectSensors(Sensors):
         v_read_pu = np.full(len(v_pu), np.nan)
         v_read_pu[self._nodes] = v_pu[self._nodes]
         if noise_pu := self._scenario.voltage_noise_pu:
-            noise = generator(self._scenario, "noise", index).normal(0, noise_pu, len(self._nodes))
+            noise = generator(self._scenario.seed, "sensing noise", index).normal(
+                0, noise_pu, len(self._nodes)
+            )
             v_read_pu[self._nodes] += noise
         return v_read_pu
 

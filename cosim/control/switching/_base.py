@@ -9,6 +9,7 @@ from cosim.control._hooks import Resumable
 from cosim.control.inverters._base import Controller
 from cosim.control.switching._identity import Identity
 from cosim.control.switching._protocol import Observation
+from cosim.core._chance import generator
 from cosim.core._scenario import Scenario
 from cosim.core._step import NO_ACTION, Action, Conditions, Decision, IntervalRecord, View
 from cosim.models._lindistflow import LinearModels
@@ -77,4 +78,4 @@ class Policy(Resumable):
 
     def rng(self, purpose: str, count: int = 0) -> np.random.Generator:
         """Return a generator that depends on the seed and the arguments alone: none is saved."""
-        return np.random.default_rng([self.scenario.seed, count, *purpose.encode()])
+        return generator(self.scenario.seed, purpose, count)
