@@ -172,6 +172,7 @@ BEFORE = dict(
             {"source_kwh": 1019},
             "loses: .* though it cut the node-time outside 0.95-1.05 pu from 20% to 0%",
         ),
+        ("energy", {}, {"source_kwh": 962, "node_time_out_of_band": 0.1}, "but raised the node-"),
         ("energy", {"source_kwh": -100}, {"source_kwh": -138}, "38.0 kWh less"),
         ("energy", {"source_kwh": 1100}, {"source_kwh": 1050}, "volt-var alone did better"),
         ("losses", {}, {"losses_kwh": 45, "source_kwh": 1010}, r"\(10% of them.*worse: energy"),

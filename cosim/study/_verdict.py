@@ -88,11 +88,14 @@ def _saving(before: _Row, after: _Row, scenario: Scenario, length: str) -> str:
 
 
 def _band(before: _Row, after: _Row, scenario: Scenario, gain: float) -> str:
-    """Return a clause on the band, where there is good news of it."""
+    """Return a clause on the band: a saving that was bought by leaving it must not stand alone."""
     name, band = "node_time_out_of_band", band_text(scenario)
     joint = ", and" if gain > 0 else ", though it"
     if after[name] < before[name]:
         return f"{joint} cut the node-time outside {band} {_change(name, before, after)}"
+    if _has_risen(name, before, after):
+        joint = ", but" if gain > 0 else ", and"
+        return f"{joint} raised the node-time outside {band} {_change(name, before, after)}"
     return "" if after[name] else f", and kept every node within {band}"
 
 
@@ -110,13 +113,18 @@ def _price(before: _Row, after: _Row) -> str:
     return f"It took {_listed(moves(after))}, against {_listed(earlier)} as written."
 
 
+def _has_risen(name: str, before: _Row, after: _Row) -> bool:
+    share, amount = _WORSE[name]
+    was = before[name]
+    return was is not None and after[name] - was > max(share * abs(was), amount)
+
+
 def _worse(before: _Row, after: _Row, scenario: Scenario) -> str:
     found = [
         f"{SCORES[name].name.lower()} {_change(name, before, after)}"
-        for name, (share, amount) in _WORSE.items()
-        if name != _GOALS[scenario.objective]
-        and before[name] is not None
-        and after[name] - before[name] > max(share * abs(before[name]), amount)
+        for name in _WORSE
+        if name not in (_GOALS[scenario.objective], "node_time_out_of_band")
+        and _has_risen(name, before, after)
     ]
     # Inside the band a lower voltage is the means of saving, and no fault.
     for name, limit, sign in (
