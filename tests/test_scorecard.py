@@ -121,8 +121,9 @@ def test_unbalance_and_loading_on_public_feeders(run, reference, tmp_path, maste
     check_one_slot(run(reference / "feeders" / master, slots=1), tmp_path)
 
 
-def test_a_bus_with_its_phases_in_the_other_order_is_no_more_unbalanced(run, tmp_path):
-    spur = f"new line.e bus1=b2 bus2=b5.{{}} length=0.1 {LINE}\n"
+def test_unbalance_does_not_depend_on_the_order_of_the_phases(run, tmp_path):
+    spur = f"new line.e bus1=b2 bus2=b5.{{}} length=2 {LINE}\n"
+    spur += "new load.e bus1=b5.1 phases=1 kv=7.2 kw=900\n"
     straight, swapped = (
         run(write_feeder(tmp_path, SMALL, spur.format(order)), slots=1).summary["unbalance_max"]
         for order in ("1.2.3", "1.3.2")
