@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from feeders import SMALL, plain_opendss, solve, voltages, write_feeder
+from feeders import REGULATOR, SMALL, plain_opendss, solve, voltages, write_feeder
 
 import cosim
 from cosim.opendss.script._script import read_script
@@ -71,3 +71,15 @@ from concurrent.futures import ThreadPoolExecutor
 print(*ThreadPoolExecutor(2).map(lambda path: cosim.load_feeder(path).name, sys.argv[1:] * 2))
 """
     assert python(code, write_feeder(tmp_path, SMALL)).split() == ["small"] * 2
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ("new loadshape.s npts=-1", "line 9: npts is '-1'"),
+        (REGULATOR + "edit regcontrol.reg ptratio=0", "ratio of 0"),
+    ],
+)
+def test_an_impossible_number_is_refused(tmp_path, extra, message):
+    with pytest.raises(cosim.InputError, match=message):
+        cosim.load_feeder(write_feeder(tmp_path, SMALL, extra))

@@ -34,6 +34,9 @@ class Engine:
     """The opendssdirect context; None once closed."""
     notes: tuple[Notice, ...]
     """Warnings that only running the script reveals: its solves that failed."""
+    own_tolerance: float
+    own_iterations: int
+    """What the script asks of a power flow."""
     script: Script
     """The script to write out: a Solve at which plain OpenDSS would stop is made harmless."""
 
@@ -46,6 +49,8 @@ class Engine:
             try_apart(script, scratch)
             self.script, self.notes = self._load(script)
             self._check_circuit()
+            self.own_tolerance = self.dss.Solution.Convergence()
+            self.own_iterations = self.dss.Solution.MaxIterations()
         except BaseException:
             self.close()
             raise

@@ -55,6 +55,9 @@ def build_simulator(script: Script, scenario: Scenario, snapshot: bool = False) 
     except DSSException as error:
         engine.close()
         raise InputError(f"OpenDSS cannot solve {script.path}: {error}") from None
+    except ArithmeticError as error:
+        engine.close()
+        raise InputError(f"{script.path} has a rating or a ratio of 0 ({error}).") from error
     except BaseException:
         engine.close()
         raise

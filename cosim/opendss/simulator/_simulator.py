@@ -23,9 +23,10 @@ from cosim.opendss.simulator._wiring import Wiring
 TOLERANCE = 1e-7
 # Round-off keeps a few ill-conditioned circuits from the usual tolerance.
 _RETRY_TOLERANCE = 1e-6
+_ITERATIONS = 300
 SOLVER_SETTINGS = (
     "set mode=snapshot controlmode=off loadmodel=powerflow loadmult=1 genmult=1 year=0 "
-    f"maxiterations=300 tolerance={TOLERANCE}"
+    f"maxiterations={_ITERATIONS} tolerance={TOLERANCE}"
 )
 CONTROL_LIMIT_ERROR = 485
 
@@ -58,6 +59,7 @@ class Simulator:
         self._clock = Clock(engine.dss, circuit, indices)
         self._controls, self._reversals = controls, reversals
         self._held: set[int] = set()
+        self._from_nameplate = False
         # With several solutions, a warm start would let the slots before decide which is found.
         self._always_cold = circuit.has_jumps
         self._lit: Bools = self._wiring.plants.nominal_kva().real > 0
@@ -178,6 +180,11 @@ class Simulator:
             slot = replace(slot, band_opened=True)
             self._wiring.open_band(True)
             outcome = self._retry(slot, action, before, operations_left)
+            if outcome == "not_converged":
+                slot = replace(slot, band_opened=False)
+                self._wiring.open_band(False)
+        if outcome == "not_converged":
+            outcome = self._retry_as_plain(slot, action, before, operations_left)
         truth = None if outcome == "not_converged" else self._measure(slot, action, before, outcome)
         if slot.band_opened:
             self._wiring.open_band(False)
@@ -186,11 +193,34 @@ class Simulator:
         self._unfinished = self._controls.remembers and truth is not None
         return truth
 
-    def _retry(
+    def _retry_as_plain(
         self, slot: Conditions, action: Action, before: dict[str, Any], operations_left: Ints
     ) -> str:
+        """Try what plain OpenDSS does: keep the matrix of nameplate load, and ask for less.
+
+        The loads in the matrix only steer the iteration, but near collapse they decide if it ends.
+        """
+        solution, own = self._dss.Solution, self._engine.own_tolerance
+        solution.MaxIterations(max(self._engine.own_iterations, _ITERATIONS))
+        for from_nameplate, tolerance in ((True, _RETRY_TOLERANCE), (False, own), (True, own)):
+            self._from_nameplate = from_nameplate
+            outcome = self._retry(slot, action, before, operations_left, tolerance)
+            if outcome != "not_converged":
+                break
+        self._from_nameplate = False
+        solution.MaxIterations(_ITERATIONS)
+        return outcome
+
+    def _retry(
+        self,
+        slot: Conditions,
+        action: Action,
+        before: dict[str, Any],
+        operations_left: Ints,
+        tolerance: float = _RETRY_TOLERANCE,
+    ) -> str:
         """Solve from a clean start and, if the feeder's controls hunt, with them held."""
-        self._dss.Solution.Convergence(_RETRY_TOLERANCE)
+        self._dss.Solution.Convergence(tolerance)
         if self._controls.mode == "time":
             # The timers cannot be put back, so what the controls have done and planned stays.
             self._dss.Text.Command("set controlmode=time")
@@ -225,8 +255,16 @@ class Simulator:
                 if self.circuit.voltage_holders:
                     # Starting resets their kvar, and a matrix built before would be 1% of it off.
                     dss.YMatrix.SetGeneratordQdV()
+                if self._from_nameplate:
+                    loads = self.circuit.feeder.loads
+                    self._wiring.write(
+                        replace(slot, load_kw=loads.kw, load_kvar=loads.kvar), action
+                    )
                 dss.Solution.BuildYMatrix(2, False)
                 dss.YMatrix.SolutionInitialized(False)
+                if self._from_nameplate:
+                    dss.Solution.SolveNoControl()
+                    self._wiring.write(slot, action)
                 self._cold = False
             dss.Solution.SolveSnap()
         except DSSException as error:
