@@ -48,8 +48,15 @@ def show_run(result: Result) -> None:
         facts |= _scorecard(s, scenario) | {
             "Model error": f"{s['model']} against AC: largest {s['error_max_pu']:.3g} pu (worst "
             f"node {s['error_max_node']}), RMS {s['error_rms_pu']:.3g} pu",
-            "Cost": _cost(s, scenario),
         }
+        if (s.get("error_acted_max_pu") or 0) > 1.1 * s["error_max_pu"] and s["tap_operations"] + s[
+            "switches"
+        ]:
+            facts["Acted on"] = (
+                f"a prediction up to {s['error_acted_max_pu']:.3g} pu off, made before the "
+                "feeder's own controls answered"
+            )
+        facts["Cost"] = _cost(s, scenario)
     if s["relaxation_gap_max"] is not None:
         facts["Relaxation"] = (
             f"largest gap {s['relaxation_gap_max']:.2g}; {s['inexact_slots']:,} slots over 1e-5"

@@ -38,11 +38,16 @@ class Batch:
         self.v_ac = stack([result.v_pu for result in results], nodes)
         self.v_model = stack([result.v_model_pu for result in results], nodes)
         self.error = np.abs(self.v_model - self.v_ac)
+        self.error_max = self.error.max(axis=1)
+        self.error_acted = self.error_max.copy()
+        for row, result in enumerate(results):
+            if result.v_acted_pu is not None:
+                self.error_acted[row] = np.abs(result.v_acted_pu - self.v_ac[row]).max()
         self.cost_ac = stack([result.cost for result in results])
         self.cost_model = objective.expected(self.v_model)
         self.error_rms = np.sqrt(_squares(self.error) / nodes)
-        outside = (self.v_ac < objective.band_pu[0]) | (self.v_ac > objective.band_pu[1])
-        self.out_of_band = np.where(self.solved, outside.sum(axis=1), np.nan)
+        self.outside = (self.v_ac < objective.band_pu[0]) | (self.v_ac > objective.band_pu[1])
+        self.out_of_band = np.where(self.solved, self.outside.sum(axis=1), np.nan)
 
         self.q_setpoint = np.array([result.q_kvar for result in results])
         lowest, highest = [s.q_min_kvar for s in slots], [s.q_max_kvar for s in slots]

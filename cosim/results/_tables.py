@@ -23,6 +23,7 @@ _SLOTS = {
     **dict.fromkeys(("curtailed_kw", "inverter_kvar"), _KW),
     **dict.fromkeys(("unbalance_max", "loading_max"), _PU),
     **dict.fromkeys(("generator_kw", "storage_kw", "shunt_losses_kw"), _KW),
+    "error_acted_max_pu": _PU,
 }
 _INVERTERS = {
     **{"slot": "%d", "inverter": "%s"},
@@ -34,11 +35,12 @@ _GENERATORS = {
 }
 _INTERVALS = {
     **{"interval": "%d", "cost_ac": _COST, "switches": "%d", "cost_total": _COST},
-    **{"cost_running_mean": _COST, "epsilon": "%.3g", "loss": "%.6g"},
+    **{"cost_running_mean": _COST, "epsilon": "%.3g", "loss": "%.6g", "tap_steps": "%d"},
 }
 _NODES = {
     **{"node": "%s", "base_kv": "%.7g", "distance_km": "%.6g"},
     **dict.fromkeys(("v_min_pu", "v_mean_pu", "v_max_pu", "error_mean_pu", "error_max_pu"), _PU),
+    "time_out_of_band": "%.6g",
 }
 
 
@@ -88,6 +90,7 @@ class Tables:
         voltages = [totals["v_min"], totals["v_sum"] / count, totals["v_max"]]
         errors = [totals["error_sum"] / count, totals["error_max"]]
         columns = [self._nodes, nodes.base_kv, nodes.distance_km, *voltages, *errors]
+        columns.append(totals.get("slots_outside", np.nan * voltages[0]) / count)
         worst = [self._nodes, totals["worst_ac"], totals["worst_model"]]
         return {
             "nodes": header(_NODES) + rows([*_NODES.values()], columns),
@@ -119,11 +122,11 @@ class Tables:
         columns = [
             *(batch.slot, np.strings.replace(text, "T", " "), batch.interval, batch.status),
             *(batch.cost_ac, batch.cost_model, batch.v_ac.min(axis=1), batch.v_ac.max(axis=1)),
-            *(batch.error.max(axis=1), batch.error_rms, batch.out_of_band),
+            *(batch.error_max, batch.error_rms, batch.out_of_band),
             *(batch.load_kw, batch.pv_kw, batch.losses_kw, batch.source_kw, batch.source_kvar),
             *(batch.gap, batch.all_curtailed_kw, batch.inverter_kvar),
             *(batch.unbalance_max, batch.loading_max),
-            *(batch.generator_kw, batch.storage_kw, batch.shunt_losses_kw),
+            *(batch.generator_kw, batch.storage_kw, batch.shunt_losses_kw, batch.error_acted),
         ]
         return rows([*_SLOTS.values()], columns)
 
@@ -135,12 +138,13 @@ class Tables:
         return rows([*_GENERATORS.values()], [*names, *values])
 
     def _interval_rows(self, batch: Batch, learning: Floats, before: Metrics) -> bytes:
-        index, cost, switches, total = np.array(
-            [(i.index, i.cost, i.switches, i.cost_total) for i in batch.intervals], dtype=float
+        index, cost, switches, total, tap_steps = np.array(
+            [(i.index, i.cost, i.switches, i.cost_total, i.tap_steps) for i in batch.intervals],
+            dtype=float,
         ).T
         costed = np.isin(index, batch.interval[batch.solved])
         count = before.totals["costed_intervals"] + costed.cumsum()
         mean = (before.totals["cost_total"] + total.cumsum()) / np.where(count, count, np.nan)
         blank = np.where(costed, 0, np.nan)
-        columns = [index, cost + blank, switches, total + blank, mean, *learning.T]
+        columns = [index, cost + blank, switches, total + blank, mean, *learning.T, tap_steps]
         return rows([*_INTERVALS.values()], columns)

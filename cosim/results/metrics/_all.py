@@ -15,17 +15,25 @@ from cosim.results.metrics._stress import (
     PeakDemand,
 )
 from cosim.results.metrics._taps import Taps
-from cosim.results.metrics._voltages import ModelError, TimeOutOfBand, Voltages
+from cosim.results.metrics._voltages import (
+    ActedError,
+    ModelError,
+    NodesOutOfBand,
+    TimeOutOfBand,
+    Voltages,
+)
 
 # Their warnings come in this order, so the gravest go first.
 _METRICS = (
     Statuses,
     Relaxation,
     Delivery,
+    NodesOutOfBand,
     Taps,
     Costs,
     WorstSlot,
     ModelError,
+    ActedError,
     Voltages,
     TimeOutOfBand,
     Energy,

@@ -24,7 +24,9 @@ class Costs(Metric):
         totals = self.totals
         mean = totals["cost_total"] / totals["costed_intervals"] if solved else None
         kept = ("cost_ac", "cost_model", "cost_total", "switches")
-        return {name: totals[name] for name in kept} | {"cost_per_interval": mean}
+        figures = {name: totals[name] for name in kept} | {"cost_per_interval": mean}
+        # Voltages alone, which are all that a model records, give no losses or energy.
+        return figures | ({} if self.scenario.objective == "deviation" else {"cost_model": None})
 
 
 class WorstSlot(Metric):

@@ -4,8 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from cosim.core._scenario import enforces_band, knows_exactly
 from cosim.results._batch import Batch
 from cosim.results.metrics._base import Metric
+
+_LARGE_PU = 0.01
+_NAMED = 5
 
 
 class Voltages(Metric):
@@ -69,3 +73,52 @@ class ModelError(Metric):
             "error_max_node": self.feeder.nodes.names[largest.argmax()],
         }
         return figures if solved else dict.fromkeys(figures)
+
+    def warnings(self, slots: int) -> list[str]:
+        largest, scenario = np.fmax.reduce(self.totals["error_max"]), self.scenario
+        if scenario.inverters == "lindistflow" and knows_exactly(scenario) and largest > _LARGE_PU:
+            return [
+                f"LinDistFlow was up to {largest:.2g} pu off. --inverters corrected mends that."
+            ]
+        return []
+
+
+class ActedError(Metric):
+    """The error of the prediction that the controller acted on, before any tap or bank answered."""
+
+    def start(self) -> dict[str, Any]:
+        return {"error_acted_max": 0.0}
+
+    def add(self, batch: Batch) -> None:
+        largest = float(batch.error_acted[batch.ok].max(initial=0))
+        self.totals["error_acted_max"] = max(self.totals["error_acted_max"], largest)
+
+    def figures(self, slots: int, solved: int) -> dict[str, Any]:
+        return {"error_acted_max_pu": self.totals["error_acted_max"] if solved else None}
+
+
+class NodesOutOfBand(Metric):
+    """Names the nodes that stayed outside a band which the controllers were enforcing."""
+
+    def start(self) -> dict[str, Any]:
+        return {"slots_outside": np.zeros(len(self.feeder.nodes.names), dtype=np.int64)}
+
+    def add(self, batch: Batch) -> None:
+        self.totals["slots_outside"] = self.totals["slots_outside"] + batch.outside.sum(axis=0)
+
+    def warnings(self, slots: int) -> list[str]:
+        scenario, counts = self.scenario, self.totals["slots_outside"]
+        tries = (
+            scenario.inverters not in ("off", "native", "voltvar")
+            or scenario.capacitors not in ("fixed", "native", "random")
+            or scenario.regulators == "controlled"
+        )
+        if not (tries and enforces_band(scenario) and counts.any()):
+            return []
+        order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+        named = [f"{self.feeder.nodes.names[i]} in {counts[i]:,}" for i in order[:_NAMED]]
+        more = f", and {len(order) - _NAMED:,} more in nodes.csv" if len(order) > _NAMED else ""
+        return [
+            "The band could not be kept. The devices did not bring in node "
+            f"{', '.join(named)} of {slots:,} slots{more}."
+        ]
