@@ -124,7 +124,7 @@ def test_banks_and_taps_get_the_saving_that_a_direct_search_finds(run, tmp_path,
 @pytest.mark.parametrize("objective", COLUMN)
 def test_the_oracle_with_held_taps_equals_brute_force(run, tmp_path, objective):
     master = write_feeder(tmp_path, UNBALANCED)
-    options = steady(tmp_path, np.repeat([0.1, 1.4, 0.5], 5)) | {
+    options = steady(tmp_path, np.repeat([0.1, 2.0, 0.5], 5)) | {
         "objective": objective,
         "regulators": "neutral",
     }
@@ -207,7 +207,7 @@ def test_power_is_shed_last_and_fairly(run, tmp_path):
 
 
 def test_a_bank_opens_before_power_is_shed(run, tmp_path):
-    master = write_feeder(tmp_path, SUNNY, "new capacitor.c bus1=far kv=12.47 kvar=900\n")
+    master = write_feeder(tmp_path, SUNNY, "new capacitor.c bus1=far kv=12.47 kvar=2000\n")
     options = steady(tmp_path, 1.0, [0.1, 0.1, 0.45], 3) | {"curtail": True, "switch_cost": 1}
     assert run(master, **options).summary["curtailed_kwh"] > 0
     result = run(master, capacitors="greedy", **options)

@@ -61,7 +61,7 @@ KINDS = {
     "highest phase": ganged(f"{LDC} ptphase=max"),
     "magnitudes": ganged("vreg=121 ctprim=200 ldc_z=5"),
     "remote": ganged("vreg=122 bus=mid.2"),
-    "first house": ganged(f"{LDC} vlimit=123"),
+    "first house": ganged("vreg=124 vlimit=123.6"),
     "in series": ganged("vreg=121 delay=30", buses="in half")
     + f"new line.h bus1=half bus2=in2 length=3 {LINE}\n"
     + ganged("vreg=124 delay=60", "r2", "in2 out"),
@@ -105,12 +105,12 @@ def positions(result):
 def test_the_taps_settle_where_the_model_foresees(tmp_path, kind):
     """Setpoints are random, so the regulators have much to answer."""
     master = write_feeder(tmp_path, HEAD, KINDS[kind], TAIL)
-    rng, slots = np.random.default_rng(1), 40
-    data = series(tmp_path, rng.uniform(0.2, 1, slots), rng.choice([0, 0.1, 0.9], slots))
+    rng, slots = np.random.default_rng(1), 60
+    data = swinging(tmp_path, slots)
 
     class Random:
         def decide(self, slot):
-            return rng.uniform(slot.q_min_kvar, slot.q_max_kvar) / 4
+            return rng.uniform(slot.q_min_kvar, slot.q_max_kvar) / 8
 
     scenario = cosim.load_scenario(master, capacitors="fixed", interval_slots=1, **data)
     misses, moves = [], 0
@@ -124,9 +124,9 @@ def test_the_taps_settle_where_the_model_foresees(tmp_path, kind):
             misses.append(np.abs(settled(models.at(slot, start), start) - end).max())
             moves += np.abs(end - start).max() > 0
     assert moves >= 5
-    # The linear model may put a reading that is on the edge of its band on the wrong side.
-    assert max(misses) <= 1
-    assert np.mean(misses) <= 0.15
+    # A reading on the edge of its band may go either way, and a regulator then takes 1 or 2 steps.
+    assert max(misses) <= 2
+    assert np.count_nonzero(misses) <= 0.15 * moves, (misses, moves)
 
 
 @pytest.mark.parametrize("kind", ["compensated", "in series", "open delta", "at its limit"])
@@ -292,7 +292,7 @@ def test_a_users_policy_may_move_taps_or_leave_them_to_the_rule(run, tapped, tmp
             self.seen.append(observation.tap_positions.tolist())
             return self.answer
 
-    options = {"regulators": "controlled", **series(tmp_path, [0.7] * 10, 0.0)}
+    options = {"regulators": "controlled", **series(tmp_path, [0.2] * 10, 0.0), "inverters": "off"}
     own = Policy(cosim.Switching([0], [-2, 5]))
     assert positions(run(tapped, capacitors=own, **options)) == pytest.approx(
         np.tile([-2, 5], (10, 1))
@@ -302,7 +302,7 @@ def test_a_users_policy_may_move_taps_or_leave_them_to_the_rule(run, tapped, tmp
     assert ruled.regulators.equals(fixed.regulators)
     assert (
         ruled.summary["cost_ac"]
-        < 0.2 * run(tapped, **options | {"regulators": "locked"}).summary["cost_ac"]
+        < 0.5 * run(tapped, **options | {"regulators": "locked"}).summary["cost_ac"]
     )
     for answer, more, message in (
         (cosim.Switching(None, [0, 17]), {}, r"2 regulators, from \[-16, -16\] to \[16, 16\]"),

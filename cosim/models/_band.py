@@ -1,6 +1,6 @@
 """The band as a controller applies it: narrowed by the swings that the run has seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -30,6 +30,10 @@ class Band:
         return cls(
             (low + below) ** 2, (high - above) ** 2, np.full(len(below), objective.band_weight)
         )
+
+    def widened_to(self, v_squared: Floats) -> Self:
+        low, high = np.minimum(self.low, v_squared), np.maximum(self.high, v_squared)
+        return replace(self, low=low, high=high)
 
     def excess(self, v_squared: Floats) -> Floats:
         """Return how far each is above the band, or as a negative number below it."""

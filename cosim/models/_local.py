@@ -20,7 +20,7 @@ _STALE_PU = 0.03
 _NUMBERS_A_SLOT = 8000
 """Slopes are kept for at least as many slots as it takes to pay for them at this rate."""
 _NUDGE = 1e-5
-_GROUPS = 48
+_GROUPS = 32
 _SKETCH = 12
 """Random mixtures that stand for a long vector of slopes, when only distances matter."""
 

@@ -9,7 +9,8 @@ from cosim.models._band import Band, worst_of_each
 from cosim.models._local import LocalModel
 from cosim.models._qp import solve_qp
 
-_MAX_ROUNDS = 5
+_MAX_ROUNDS = 6
+_MOST_CARRIED = 64
 _STIFFENING = 2e-3
 
 
@@ -53,15 +54,34 @@ class Problem:
             return self._solve(x, lower, upper, readings, moves, np.zeros(0))
         start = x
         for count in range(_MAX_ROUNDS):
-            excess = band.excess(local.v_squared_at(x))
-            unseen = excess.copy()
-            unseen[self._carried] = 0
-            if count and not unseen.any():
+            v_squared = local.v_squared_at(x)
+            excess = band.excess(v_squared)
+            if count and self._covers(excess):
                 break
-            self._carried = np.append(self._carried, worst_of_each(unseen, local.slopes.groups))
+            self._carry(band, v_squared, excess)
             weights = band.weight[self._carried] * self._standing_for(excess)
             x = self._solve(start, lower, upper, readings, moves, weights)
         return x
+
+    def _covers(self, excess: Floats) -> bool:
+        """Return whether the worst node of each group that is outside the band is carried."""
+        worst = worst_of_each(excess, self.local.slopes.groups)
+        return bool(np.isin(worst, self._carried).all())
+
+    def _carry(self, band: Band, v_squared: Floats, excess: Floats) -> None:
+        """Add the worst node of each group. Past a number, keep only those that still bind most."""
+        nodes = np.union1d(self._carried, worst_of_each(excess, self.local.slopes.groups))
+        if len(nodes) > _MOST_CARRIED:
+            room = np.minimum(v_squared - band.low, band.high - v_squared)[nodes]
+            groups = (
+                2 * self.local.slopes.groups[nodes]
+                + (v_squared > (band.low + band.high) / 2)[nodes]
+            )
+            order = np.argsort(room)
+            leads = np.isin(np.arange(len(nodes)), np.unique(groups[order], return_index=True)[1])
+            ranked = order[np.argsort(~(leads & (room[order] < 0)), kind="stable")]
+            nodes = nodes[ranked[:_MOST_CARRIED]]
+        self._carried = nodes
 
     def _standing_for(self, excess: Floats) -> Floats:
         """Return how many nodes each carried one must count for, where few stand for many."""

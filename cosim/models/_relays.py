@@ -44,7 +44,7 @@ class RelayRule:
             boost = np.where(over, self.first_house - now[count:], self.centre - now[:count])
             acts = over | (np.abs(boost) > self.half_band)
             if not (acts | self.to_neutral).any():
-                break
+                return positions
             wanted = np.where(
                 self.to_neutral, -positions, acts * np.rint(boost / self.volts_per_step)
             )
@@ -56,10 +56,10 @@ class RelayRule:
             )
             moving = reached != positions
             if not moving.any():
-                break
+                return positions
             first = moving & (self.delay == self.delay[moving].min())
             positions = np.where(first, reached, positions)
-        return positions
+        return start  # Controls that hunt are held where they were.
 
     def still_between(self, positions: Floats, margin: float) -> tuple[Floats, Floats]:
         """Return the readings between which no tap leaves `positions`.

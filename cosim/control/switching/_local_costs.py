@@ -62,7 +62,8 @@ class LocalCosts(CostModel):
         self._ac = AcModel(models, 1e-5)
         self._locals = LocalModels(self._ac, objective, scenario.curtail)
         self.controls = controls = self._locals.controls
-        self.trusts_relays = knows_exactly(scenario)
+        self.knows_each_slot = knows_exactly(scenario)
+        """Whether a relay can be placed within its band, and a broken band mended as it breaks."""
         nodes, plants = len(feeder.nodes.names), len(feeder.inverters.names)
         relays = 2 * len(models.grid.circuit.relays)
         sizes = [controls.count, nodes, 1, controls.count, relays, plants, plants, plants]
@@ -71,8 +72,10 @@ class LocalCosts(CostModel):
         self._swings = Swings(nodes, _SWING_MEMORY_MINUTES / minutes)
         self._expected: Floats | None = None
         """The recent mean of the controls, and then of the squared voltages."""
-        self.positions = feeder.regulators.initial_positions.astype(float)
-        """Where the taps were last seen. Regulators that act answer a move from there."""
+        self.standing: Floats = np.append(
+            controls.closed(feeder.banks.initial_steps), feeder.regulators.initial_positions
+        )
+        """Where the banks and taps were last seen. Regulators that act answer a move from there."""
 
     def rows(self, records: Sequence[Record], v_pu: Floats) -> Floats:
         controls, slot = self.controls, mean_slot([record.slot for record in records])
@@ -82,8 +85,11 @@ class LocalCosts(CostModel):
         v_squared = v_pu**2 + (x - had) @ local.slopes.v_squared.T
         if self._objective.enforces_band:
             self._learn_swings(local, v_squared)
-        self.positions = x[controls.taps]
+        self.stand_at(slot)
         return self._row(slot, replace(local, v_squared=v_squared.mean(axis=0)))[None]
+
+    def stand_at(self, slot: Conditions) -> None:
+        self.standing = self.controls.vector(slot, slot.q_min_kvar)[self.controls.banks.start :]
 
     def row_for(self, slot: Conditions, q_kvar: Floats, v_pu: Floats | None = None) -> Floats:
         """Return the row of a slot that has not been solved, by the AC model or from `v_pu`."""
@@ -101,11 +107,11 @@ class LocalCosts(CostModel):
 
     def costs_in_turn(self, rows: Floats, state: Ints) -> float:
         """Return the mean cost of known slots, each starting from the taps that the last left."""
-        start, total = self.positions, 0.0
+        start, total = self.standing, 0.0
         for row in rows:
-            costs, self.positions = self._outcomes(row, state[None], 0.0)
+            costs, self.standing = self._outcomes(row, state[None], 0.0)
             total += costs[0]
-        self.positions = start
+        self.standing = start
         return total / len(rows)
 
     def search(
@@ -159,12 +165,12 @@ class LocalCosts(CostModel):
 
     def get_state(self) -> dict[str, Any]:
         parts = {"models": self._locals.get_state(), "swings": self._swings.get_state()}
-        return parts | {"expected": self._expected, "positions": self.positions}
+        return parts | {"expected": self._expected, "standing": self.standing}
 
     def set_state(self, state: dict[str, Any]) -> None:
         self._locals.set_state(state["models"])
         self._swings.set_state(state["swings"])
-        self._expected, self.positions = state["expected"], state["positions"]
+        self._expected, self.standing = state["expected"], state["standing"]
 
     def _row(self, slot: Conditions, local: LocalModel) -> Floats:
         values = [local.x, local.v_squared, np.array([local.cost]), local.gradient, local.readings]
@@ -178,12 +184,18 @@ class LocalCosts(CostModel):
             locals_.slopes, locals_.rule, x, v_squared, cost[0], gradient, readings, terminals
         ).with_voltages(v_squared, self._objective)
         lower, upper = x.copy(), x.copy()
-        lower[controls.taps] = upper[controls.taps] = self.positions
+        lower[controls.banks.start :] = upper[controls.banks.start :] = self.standing
         if self._response != "hold":
             lower[controls.kvar], upper[controls.kvar] = low, high
         if self._response == "optimise" and len(low) > MOST_POOLS:
             local, lower, upper = pooled(local, lower, upper)
-        return Problem(local, self._band(margin)), lower, upper
+        problem = Problem(local, self._band(margin))
+        if problem.band and self.knows_each_slot and margin == 1:
+            # A margin bars a move towards the edge, and forces none: that is left to a mend.
+            # Otherwise the taps would follow the load like a regulator with no dead band.
+            v_squared = local.v_squared_at(self._answer(problem, lower, upper))
+            problem.band = problem.band.widened_to(v_squared)
+        return problem, lower, upper
 
     def _slow(self, controls: Controls) -> slice:
         return slice(controls.banks.start, controls.banks.stop + self.devices.taps)
@@ -195,10 +207,12 @@ class LocalCosts(CostModel):
         below, above = (
             margin * pu + _LEAST_SWING_PU for pu in (self._swings.below, self._swings.above)
         )
+        band = Band.narrowed(objective, below, above)
+        if self.knows_each_slot:
+            return band
         # A wide margin is seldom all needed, so it is worth less for each pu of it.
         worth = _MARGIN_WORTH * objective.cost_per_pu * TYPICAL_STEP_PU
         weight = worth / (below + above + 2 * LEAST_MARGIN_PU) ** 2
-        band = Band.narrowed(objective, below, above)
         return replace(band, weight=np.minimum(weight, band.weight))
 
     def _learn_swings(self, local: LocalModel, v_squared: Floats) -> None:
@@ -209,23 +223,25 @@ class LocalCosts(CostModel):
         self._expected = before + (now - before) / _EXPECTATION_INTERVALS
 
     def _outcomes(self, row: Floats, states: Ints, margin: float) -> tuple[Floats, Floats]:
-        """Return each state's cost, and where the last one leaves the taps."""
+        """Return each state's cost, and where the last one leaves the banks and taps."""
         problem, lower, upper = self._unpacked(row, margin)
         controls, costs = problem.local.slopes.controls, np.zeros(len(states))
         slow, taps = self._slow(controls), controls.taps
-        tap_cost = self._objective.tap_cost / self._scenario.interval_slots
+        tap_cost = self._objective.tap_cost / self._scenario.interval_slots + step_price(
+            self._objective
+        )
         for i, levels in enumerate(self._levels(states)):
             lower[slow] = upper[slow] = levels
             x = self._answer(problem, lower, upper)
             costs[i] = problem.cost(x) + tap_cost * np.abs(x[taps] - lower[taps]).sum()
-        return costs, x[taps]
+        return costs, x[slow.start :]
 
     def _answer(self, problem: Problem, lower: Floats, upper: Floats) -> Floats:
         """Return the controls once the inverters and any acting regulators have answered."""
         if self._response == "voltvar":
             x = self._on_curves(problem.local, lower, lower, upper)
             return self._on_curves(problem.local, settled(problem.local, x), lower, upper)
-        if not self.trusts_relays:
+        if not self.knows_each_slot:
             return regulated(problem, lower, upper)
         return foresee(problem, lower, upper, step_price(self._objective), trust_relays=True)
 

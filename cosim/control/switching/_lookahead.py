@@ -111,7 +111,7 @@ class RecedingOracle(_LocalHindsight):
         rows = np.array(
             [model.row_for(mean_slot([slots[i] for i in p]), self._q_kvar) for p in parts]
         )
-        model.positions = rows[0][: model.controls.count][model.controls.taps]
+        model.stand_at(slots[0])
 
         states = (
             states_within(self._everywhere)
@@ -158,7 +158,7 @@ class SearchedBestFixed(_LocalHindsight):
         count = min(schedule.slots, _SAMPLES)
         self._indices = np.linspace(0, schedule.slots - 1, count).round().astype(int).tolist()
         self.searched_on = f"{self.searched_on}, in {count} slots of the run"
-        self.model.trusts_relays = False  # Where a relay is within its band is chance here.
+        self.model.knows_each_slot = False  # One state must serve them all, with no mending.
 
     def decide(self, observation: Observation) -> Action:
         return self.devices.action(self._state)

@@ -86,7 +86,7 @@ class ModelledPolicy(Policy):
             prices = devices.prices / (
                 self.scenario.interval_slots * (_LASTING_INTERVALS if lasts else 1)
             )
-            model.positions = model.controls.vector(slot, q_kvar)[model.controls.taps]
+            model.stand_at(slot)
             row = model.row_for(slot, q_kvar, v_pu)
             anchor = model.v_squared(row) - model.v_squared(model.row_for(slot, q_kvar))
             for _ in range(_MAX_MENDING_ROUNDS):
