@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from feeders import SMALL, plain_opendss, row, voltages, write_feeder, write_series
+from feeders import SMALL, plain_opendss, row, solve, voltages, write_feeder, write_series
 
 import cosim
 from cosim.control.inverters._off import Off
@@ -64,6 +64,8 @@ new reactor.shunt bus1=b1 kv=12.47 r=40 x=900
 new reactor.series bus1=b2 bus2=b5 r=1 x=2
 new load.behind bus1=b5 kv=12.47 kw=300
 new capacitor.filter bus1=b2 kv=12.47 kvar=600 r=3 xl=5
+new transformer.t buses=[b1 b6] kvs=[12.47 0.48] kvas=[500 500] %noloadloss=1
+new regcontrol.t transformer=t winding=2 vreg=125 ptratio=2.31
 new fault.leak bus1=b1.1 r=5000
 """
     slots = _run(tmp_path, CURVED, devices, inverters="off").slots
@@ -73,3 +75,28 @@ new fault.leak bus1=b1.1 r=5000
     given = slots[["source_kw", "pv_kw", "generator_kw", "storage_kw"]].sum(axis=1)
     taken = slots[["load_kw", "losses_kw", "shunt_losses_kw"]].sum(axis=1)
     assert np.abs(given - taken).max() < 1e-2
+
+
+@pytest.mark.parametrize(("source_pu", "kva"), [(1.0, 6000), (1.04, 6000), (1.11, 6480)])
+def test_voltvar_sheds_real_power_for_its_kvar_as_invcontrol_does(tmp_path, source_pu, kva):
+    plant = f"""
+edit vsource.source pu={source_pu}
+new pvsystem.farm bus1=b2 kv=12.47 pmpp=6000 kva={kva} vmaxpu=1.3
+"""
+    result = _run(tmp_path, plant, sun=(1.0, 1.0), inverters="voltvar", synthetic_load_peak=1e-6)
+    ours = result.inverters.iloc[0]
+    assert np.hypot(ours["p_kw"], ours["q_kvar"]) == pytest.approx(kva, rel=1e-6)
+    assert ours["p_kw"] + ours["curtailed_kw"] == pytest.approx(6000, abs=1e-2)
+    assert (ours["q_kvar"] / kva == pytest.approx(-0.44)) == (source_pu == 1.11)
+
+    control = """
+batchedit load..* enabled=no
+new xycurve.b npts=6 xarray=[0.5 0.92 0.98 1.02 1.08 1.5] yarray=[0.44 0.44 0 0 -0.44 -0.44]
+new invcontrol.b mode=voltvar vvc_curve1=b refreactivepower=varmax deltaq_factor=0.2
+~ varchangetolerance=1e-6 voltagechangetolerance=1e-7
+set maxcontroliter=500
+"""
+    dss = plain_opendss(write_feeder(tmp_path, SMALL, plant, control, name="plain.dss"))
+    solve(dss)
+    v_pu = row(result.voltages_ac, 0)
+    assert np.abs(voltages(dss, v_pu.index) - v_pu).max() < 2e-5

@@ -12,8 +12,9 @@ import numpy as np
 from cosim.core._circuit import OPEN_BAND_PU, Circuit
 from cosim.core._step import Action, Conditions, Truth
 from cosim.opendss._batches import ElementBatch, matrix_kept
-from cosim.opendss._elements import each, numbers, primitive, quoted
+from cosim.opendss._elements import each, quoted
 from cosim.opendss.circuit._network import UNMODELLED
+from cosim.opendss.simulator._losses import LossMeter, batches, drawn_kw
 from cosim.opendss.simulator._plants import PlantDriver
 
 
@@ -27,9 +28,9 @@ class Wiring:
         self._circuit = circuit
         self._loads = ElementBatch(dss, "load", indices["load"])
         self.plants = PlantDriver(dss, circuit, indices["pvsystem"], sheds)
-        self._generators = _batches(dss, _enabled(dss, "generator", *UNMODELLED))
-        self._storage = _batches(dss, _enabled(dss, "storage"))
-        self._shunts = _batches(dss, _lossy_shunts(dss) | _enabled(dss, "fault"))
+        self._generators = batches(dss, _enabled(dss, "generator", *UNMODELLED))
+        self._storage = batches(dss, _enabled(dss, "storage"))
+        self._losses = LossMeter(dss, circuit)
         # In a positive-sequence circuit the engine takes one phase's power and reports three's.
         self._share = 1 / 3 if int(dss.Settings.CktModel()) else 1.0
         self._base_volts = circuit.feeder.nodes.base_kv * 1e3
@@ -58,20 +59,20 @@ class Wiring:
         volts = np.zeros(circuit.ground + 1, dtype=complex)
         volts[:-1] = np.frombuffer(memory, complex, offset=16)
         across = volts[circuit.monitored_plus] - volts[circuit.monitored_minus]
-        drawn_kw, drawn_kvar = dss.Circuit.TotalPower()
+        into_source_kw, into_source_kvar = dss.Circuit.TotalPower()
         return Truth(
             slot=slot,
             status=status,
             v_pu=np.abs(across) / self._base_volts,
             pv_kva=share * self.plants.delivered_kva(),
             load_kw=share * float(self._loads.drawn_kva().real.sum()),
-            losses_kw=share * dss.Circuit.Losses()[0] / 1e3,
-            source_kw=-share * drawn_kw,
-            source_kvar=-share * drawn_kvar,
+            losses_kw=share * self._losses.series_kw(volts),
+            source_kw=-share * into_source_kw,
+            source_kvar=-share * into_source_kvar,
             volts=volts,
-            generator_kw=0.0 - share * _drawn_kw(self._generators),
-            storage_kw=0.0 - share * _drawn_kw(self._storage),
-            shunt_losses_kw=share * _drawn_kw(self._shunts),
+            generator_kw=0.0 - share * drawn_kw(self._generators),
+            storage_kw=0.0 - share * drawn_kw(self._storage),
+            shunt_losses_kw=share * self._losses.shunt_kw(),
             own_action=self.plants.own_action(slot, action),
         )
 
@@ -86,23 +87,3 @@ def band_commands(circuit: Circuit, opened: bool) -> Iterator[str]:
 
 def _enabled(dss: Any, *kinds: str) -> dict[str, list[int]]:
     return {kind: [index for index, _ in each(dss, kind)] for kind in kinds}
-
-
-def _lossy_shunts(dss: Any) -> dict[str, list[int]]:
-    """Return the elements with resistance that the engine's total of the losses passes over."""
-    found: dict[str, list[int]] = {"capacitor": [], "reactor": []}
-    for kind, indices in found.items():
-        for index, name in each(dss, kind):
-            lossy = primitive(dss).real.any() or (kind == "capacitor" and any(numbers(dss, "r")))
-            dss.PDElements.Name(f"{kind}.{name}")
-            if lossy and dss.PDElements.IsShunt():
-                indices.append(index)
-    return found
-
-
-def _batches(dss: Any, indices: dict[str, list[int]]) -> list[ElementBatch]:
-    return [ElementBatch(dss, kind, some) for kind, some in indices.items() if some]
-
-
-def _drawn_kw(batches: list[ElementBatch]) -> float:
-    return sum([float(batch.drawn_kva().real.sum()) for batch in batches])
