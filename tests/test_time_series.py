@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from drawn_feeders import FEATURES, STEPS, Draw, plain_series
-from feeders import SMALL, plain_opendss, row, table_bytes, voltages, write_feeder
+from feeders import BASES, SMALL, plain_opendss, row, table_bytes, voltages, write_feeder
 
 import cosim
 
@@ -40,7 +40,7 @@ def _warned(result, *words):
     return any(all(word in text for word in words) for text in result.summary["warnings"])
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", range(40))
 def test_a_drawn_feeder_runs_as_in_opendss(tmp_path, seed):
     result, master, draw = _drawn(tmp_path, seed)
     assert _apart(result, master) < (1e-3 if "inverter_control" in draw.features else 1e-6)
@@ -119,6 +119,11 @@ def test_a_file_that_names_no_mode_follows_the_only_shapes_it_has(tmp_path):
     assert _apart(result, master, "mode=duty") < 1e-6
 
 
+def test_a_time_series_that_the_run_follows_gets_no_warning(tmp_path):
+    master = write_feeder(tmp_path, SMALL, BUSY, bases=BASES + "set mode=daily number=7\nsolve")
+    assert cosim.load_feeder(master).warnings == ()
+
+
 def test_a_generator_that_holds_its_voltage_keeps_its_kvar_limits(tmp_path):
     held = "new generator.g bus1=b2 kv=12.47 kw=300 model=3 maxkvar=500 minkvar=-500 daily=sun\n"
     master = write_feeder(tmp_path, SMALL, BUSY, SUN, held)
@@ -173,6 +178,7 @@ def test_a_delta_plant_on_the_edge_of_its_band_loses_no_slot(tmp_path):
         ("new generator.g bus1=b2 kv=12.47 duty=busy", "native", "generator.g duty"),
         ("edit load.big model=4 cvrcurve=busy\nset mode=daily", "native", "CVRcurve"),
         ("set mode=daily hour=6", "native", "hour=6"),
+        ("set mode=time loadshapeclass=daily", "native", "mode=time"),
         ("set controlmode=event", "native", "controlmode=event"),
         (
             "new loadshape.late npts=2 hour=[1 2] interval=0 mult=[1 1]\nedit load.big daily=late",

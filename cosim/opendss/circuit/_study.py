@@ -54,6 +54,7 @@ def read_study(dss: Any, script: Script, warnings: Warnings) -> Study:
     )
     for departs, message in (
         (mode == _EVENT, "controlmode=event. Runs settle the controls within each slot."),
+        (script.study == "time", f"mode=time, whose clock is a step behind. Runs use mode={kind}."),
         (mode == _MULTIRATE, "controlmode=multirate. Runs use controlmode=time."),
         (int(solution.LoadModel()) == _ADMITTANCE, "loadmodel=admittance. Runs use powerflow."),
         (

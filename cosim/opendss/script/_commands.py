@@ -35,6 +35,7 @@ class Vetter:
         self._has_circuit = False
         self.study = ""
         self.duty_controls = False
+        self._in_time_series = False
         self._snapshot = True
         self._study_noted = False
         self._frequency: list[Command] = []
@@ -99,7 +100,7 @@ class Vetter:
         elif verb == "?" and arguments:
             self.editor.activate(arguments[0].value.rpartition(".")[0], at)
         elif verb in allowed.TIME_STEPS:
-            self._note_study(at)
+            self._note(at, "{} was skipped: a run steps through time by itself.", verb.capitalize())
         elif verb in allowed.NOTED_COMMANDS:
             at.source.warn(self.notes, Gravity.DEPARTS, allowed.NOTED_COMMANDS[verb])
         elif verb in allowed.ACTOR_COMMANDS:
@@ -140,11 +141,14 @@ class Vetter:
         modes = allowed.TIME_MODES.items()
         study = next((s for mode, s in modes if mode.startswith(value) and value != "d"), "")
         self.study, self.duty_controls = study or self.study, study == "duty"
+        self._in_time_series = bool(study)
 
     def _if_snapshot(self, text: str, at: Statement) -> list[str]:
         if self._snapshot:
             return [text]
-        self._note_study(at)
+        # A run is the file's time series, so its solves are not lost.
+        if not self._in_time_series:
+            self._note_study(at)
         return []
 
     def _start_circuit(self, name: str, at: Statement) -> None:
@@ -196,7 +200,7 @@ class Vetter:
     def _note_study(self, at: Statement) -> None:
         if not self._study_noted:
             self._study_noted = True
-            self._note(at, "The file's own time-series, fault and other studies were skipped.")
+            self._note(at, "The file's own fault, harmonic and other studies were skipped.")
 
     def _note(self, at: Statement, text: str, *values: object) -> None:
         at.source.warn(self.notes, Gravity.MINOR, text, *values)
