@@ -44,10 +44,8 @@ class Branches:
 
         y = self._rows(feeder.regulators.initial_taps.tobytes())[:, self.nodes]
         position = np.cumsum(circuit.live) - 1
-        blocks = [
-            (at, _inverse(y[at][:, at].toarray()))
-            for at in (position[group.fed] for group in self._groups)
-        ]
+        fed = [position[group.fed] for group in self._groups]
+        blocks = [(at, _inverse(own)) for at, own in zip(fed, _blocks(y, fed), strict=True)]
         size = len(self.nodes)
         self.z = sparse.csr_array(assemble(blocks, size)[:size, :size])
         own = assemble([(at, np.ones_like(z)) for at, z in blocks], size)[:size, :size]
@@ -81,6 +79,18 @@ class Branches:
         base = sparse.diags_array(circuit.node_base_volts)
         y = base @ assemble(blocks, circuit.ground) @ base / self.base_va
         return sparse.csr_array(y)[self.nodes]
+
+
+def _blocks(y: Any, sets: list[Ints]) -> list[Complexes]:
+    """Return y among each of the sets that its rows fall into, far sooner than slicing would."""
+    owner, place = np.empty((2, y.shape[0]), dtype=int)
+    for index, at in enumerate(sets):
+        owner[at], place[at] = index, np.arange(len(at))
+    entries = sparse.coo_array(y)
+    inside = owner[entries.row] == owner[entries.col]
+    padded = np.zeros((y.shape[0], place.max() + 1), dtype=complex)
+    padded[entries.row[inside], place[entries.col[inside]]] = entries.data[inside]
+    return [padded[at, : len(at)] for at in sets]
 
 
 def _inverse(y: Complexes) -> Complexes:

@@ -98,6 +98,7 @@ def minimise(
     by_cone = np.arange(len(cones) * count).reshape(len(cones), count).T.ravel()
     sides = _stacked([*zero, *nonnegative, _stacked(cones)[by_cone]])
     a = -sides.matrix(len(gradient))
+    a.eliminate_zeros()
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     # Refining every step takes a third of the time, and few programs need it. The tolerances are
