@@ -22,7 +22,10 @@ from feeders import (
 from scipy.optimize import least_squares
 
 import cosim
+from cosim.control.inverters._socp import SocpRelaxed
 from cosim.models._least_squares import BoxLeastSquares
+from cosim.running._assembly import assemble
+from cosim.running._inputs import read_inputs
 
 MIDDAY = {"start_slot": 690}
 
@@ -38,26 +41,34 @@ def random_slots(tmp_path, count, loads):
     }
 
 
-def test_the_qp_matches_a_cvxpy_statement_of_the_papers_problem(run, tmp_path):
-    """One phase of the balanced SCE 47, in flows and squared voltages, on a 1 MVA base."""
+SCE47_LIMIT_MVAR = np.array([1.5, 0.4, 1.5, 1.0, 2.0]) * (1.08**2 - 1) ** 0.5
+
+
+def sce47_tables():
+    """One phase of the balanced SCE 47 on a 1 MVA base: its lines, and its loads' MW by bus."""
     dss = plain_opendss(Path(__file__).parents[1] / "dss_models" / "sce47" / "master.dss")
     lines = [
         (int(each.Bus1()) - 1, int(each.Bus2()) - 1, each.R1() / 12.35**2, each.X1() / 12.35**2)
         for each in dss.Lines
     ]
-    parent, child, r, x = map(np.array, zip(*lines, strict=True))
-    loads = [(int(dss.CktElement.BusNames()[0]) - 1, each.kW() / 1e3) for each in dss.Loads]
+    loads = [np.eye(47)[int(dss.CktElement.BusNames()[0]) - 1] * each.kW() for each in dss.Loads]
+    return *map(np.array, zip(*lines, strict=True)), np.array(loads) / 1e3
+
+
+def sce47_devices(result, slot):
+    """Return a slot's plants, the matrix that puts them on buses, and the banks' Mvar by bus."""
+    at, plants = np.eye(47), result.inverters[result.inverters["slot"] == slot]
+    banks = at[[2, 36, 46]].T @ (row(result.capacitors, slot).to_numpy() * [1.2, 1.8, 1.8])
+    return plants, at[[int(name[3:]) - 1 for name in plants["inverter"]]].T, banks
+
+
+def test_the_qp_matches_a_cvxpy_statement_of_the_papers_problem(run, tmp_path):
+    parent, child, r, x, loads = sce47_tables()
     load, profiles = random_slots(tmp_path, 25, len(loads))
     result = run("sce47", capacitors="random", interval_slots=1, **profiles)
-    at = np.eye(47)
+    at, limit = np.eye(47), SCE47_LIMIT_MVAR
     for slot in range(25):
-        plants = result.inverters[result.inverters["slot"] == slot]
-        placed = at[[int(name[3:]) - 1 for name in plants["inverter"]]].T
-        drawn = sum(
-            at[bus] * mw * share for (bus, mw), share in zip(loads, load[slot], strict=True)
-        )
-        banks = at[[2, 36, 46]].T @ (row(result.capacitors, slot).to_numpy() * [1.2, 1.8, 1.8])
-        limit = np.array([1.5, 0.4, 1.5, 1.0, 2.0]) * (1.08**2 - 1) ** 0.5
+        (plants, placed, banks), drawn = sce47_devices(result, slot), load[slot] @ loads
         v, p_flow, q_flow, q = cp.Variable(47), cp.Variable(46), cp.Variable(46), cp.Variable(5)
         leaving = (at[parent] - at[child]).T[1:]
         problem = cp.Problem(
@@ -74,6 +85,39 @@ def test_the_qp_matches_a_cvxpy_statement_of_the_papers_problem(run, tmp_path):
         assert result.slots["cost_model"][slot] == pytest.approx(3e-4 * problem.value, rel=1e-6)
         assert (plants["q_setpoint_kvar"].abs() <= plants["q_limit_kvar"]).all()
         assert plants["q_limit_kvar"].to_numpy() == pytest.approx(1e3 * limit, abs=1e-3)
+
+
+def test_the_relaxation_matches_a_cvxpy_statement_of_the_papers_cones(run, tmp_path, monkeypatch):
+    # The equations are only as exact as their reference.
+    monkeypatch.setattr(SocpRelaxed, "ac_tolerance_pu", 1e-10)
+    parent, child, r, x, loads = sce47_tables()
+    load, profiles = random_slots(tmp_path, 4, len(loads))
+    options = {"capacitors": "random", "interval_slots": 1, **profiles}
+    result = run("sce47", inverters="socp-relaxed", **options)
+    assert result.summary["inexact_slots"] >= 2
+    sent, received, z = np.eye(47)[parent].T, np.eye(47)[child].T, np.hypot(r, x)
+    for slot in range(4):
+        (plants, placed, banks), drawn = sce47_devices(result, slot), load[slot] @ loads
+        v, q, (p_flow, q_flow, lost) = cp.Variable(47), cp.Variable(5), cp.Variable((3, 46))
+        # `lost` is |z| l, since l itself spans too many orders for the solver.
+        p_out = sent @ p_flow - received @ (p_flow - cp.multiply(r / z, lost))
+        q_out = sent @ q_flow - received @ (q_flow - cp.multiply(x / z, lost))
+        drop = 2 * (cp.multiply(r, p_flow) + cp.multiply(x, q_flow)) - cp.multiply(z, lost)
+        flows = [cp.multiply(2 * z**0.5, flow) for flow in (p_flow, q_flow)]
+        problem = cp.Problem(
+            cp.Minimize(1e4 * cp.sum_squares(v[1:] - 1)),
+            [
+                p_out[1:] == (placed @ plants["p_kw"].to_numpy() / 1e3 - drawn)[1:],
+                q_out[1:] == (placed @ q + cp.multiply(banks, v) - 0.75 * drawn)[1:],
+                v[child] == v[parent] - drop,
+                cp.SOC(v[parent] + lost, cp.vstack([*flows, v[parent] - lost]), axis=0),
+                v[0] == 1,
+                cp.abs(q) <= SCE47_LIMIT_MVAR,
+            ],
+        )
+        problem.solve(solver=cp.CLARABEL)
+        claimed = result.slots["cost_model"][slot]
+        assert claimed == pytest.approx(3e-4 * problem.value, rel=1e-6, abs=5e-9)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -156,6 +200,24 @@ def test_the_relaxation_is_exact_at_the_papers_sizes_and_flagged_at_the_publishe
     repaired = run("sce47", inverters="socp", fixed_state="111", **profiles)
     assert repaired.summary["error_max_pu"] < 1e-5
     assert inexact.summary["cost_model"] < repaired.summary["cost_ac"] < inexact.summary["cost_ac"]
+
+
+@pytest.mark.parametrize("inverters", ["socp", "socp-relaxed"])
+def test_the_cones_keep_a_row_on_the_setpoints_from_either_side(tmp_path, inverters):
+    master = write_feeder(tmp_path, SMALL, PLANT)
+    scenario = cosim.load_scenario(master, inverters=inverters, capacitors="fixed", slots=1)
+    with assemble(read_inputs(scenario)) as parts:
+        controller, slots = parts.simulation.fast.controller, []
+        solve_held = controller.solve_held
+        controller.solve_held = lambda slot: slots.append(slot) or solve_held(slot)
+        parts.simulation.run_interval()
+    zero, two = np.zeros(1), np.full((1, 1), 2.0)
+    free_kvar = controller.solve(slots[0], zero).q_kvar
+    assert abs(free_kvar[0]) > 10
+    for a, low, high in ((two, -np.inf, 10), (-two, -10, np.inf)):
+        rows = np.sign(free_kvar) * a, zero + low, zero + high
+        kept = controller.solve(slots[0], zero + 1, rows=rows).q_kvar
+        assert kept == pytest.approx(5 * np.sign(free_kvar), abs=1e-3)
 
 
 @pytest.mark.parametrize(("steps", "status"), [(1, "solver_failed"), (5, "optimal_inaccurate")])

@@ -40,7 +40,7 @@ from cosim.running._inputs import Inputs, read_inputs
 from cosim.running._inspection import check_same_reference
 
 Progress = Callable[[int, int], None]
-_PACKAGES = ("opendss-cosim", "dss-python", "numpy", "scipy", "daqp", "cvxpy", "clarabel", "torch")
+_PACKAGES = ("opendss-cosim", "dss-python", "numpy", "scipy", "daqp", "clarabel", "torch")
 
 
 @takes_settings(inverters=str | InverterController, capacitors=str | CapacitorPolicy)
