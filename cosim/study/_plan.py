@@ -10,8 +10,8 @@ from cosim.running._inputs import Inputs
 
 # Rough time a slot, beyond that of the plain loop. Only the order of the sums matters.
 _EFFORT = {
-    "socp": 200,
-    "socp-relaxed": 100,
+    "socp": 25,
+    "socp-relaxed": 35,
     "oracle": 10,
     "best-fixed": 10,
     "dqn": 3,
