@@ -3,6 +3,8 @@
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
+from math import isqrt
 from typing import Any, Self
 
 import numpy as np
@@ -35,7 +37,7 @@ class ElementBatch:
     def of_enabled(cls, dss: Any, kind: str) -> Self:
         dss.Circuit.SetActiveClass(kind)
         every = cls(dss, kind, list(range(1, dss.ActiveClass.Count() + 1)))
-        return cls(dss, kind, (np.flatnonzero(every._flags("enabled")) + 1).tolist())
+        return cls(dss, kind, (np.flatnonzero(every.whole_numbers("enabled")) + 1).tolist())
 
     def references(self, name: str) -> Ints:
         """Return a number for the object that each element's property names, or 0 for none."""
@@ -62,14 +64,71 @@ class ElementBatch:
         self._lib.Batch_GetFloat64(self._result, self._shape, self._elements, self.size, number)
         return self._fetched().copy()
 
-    def _flags(self, name: str) -> list[int]:
+    def whole_numbers(self, name: str) -> Ints:
+        """Return a property that is a count, a yes or no, or the number of a choice."""
         if not self.size:
-            return []
+            return np.zeros(0, dtype=np.int64)
         found, shape = self._ffi.new("int32_t**"), self._ffi.new("int32_t[4]")
         self._lib.Batch_GetInt32(found, shape, self._elements, self.size, self._numbers[name])
-        flags = list(found[0][0 : self.size])
+        numbers = np.array(self._ffi.unpack(found[0], self.size), dtype=np.int64)
         self._lib.DSS_Dispose_PInteger(found)
-        return flags
+        return numbers
+
+    def lists(self, name: str) -> list[list[float]]:
+        """Return a property that is a list of numbers."""
+        found, result, shape = [], self._result, self._shape
+        for element in self._each():
+            self._lib.Obj_GetFloat64Array(result, shape, element, self._numbers[name])
+            found.append(self._ffi.unpack(result[0], shape[0]))
+        return found
+
+    def phases(self) -> list[int]:
+        return [*map(self._lib.Alt_CE_Get_NumPhases, self._each())]
+
+    def is_open(self) -> list[bool]:
+        """Return whether every phase of each element's first terminal is open."""
+        is_open = self._lib.Alt_CE_IsOpen
+        return [
+            all(is_open(element, 1, phase + 1) for phase in range(phases))
+            for element, phases in zip(self._each(), self.phases(), strict=True)
+        ]
+
+    def nodes(self, ground: int) -> list[Ints]:
+        """Return the node of each conductor of each element."""
+        result, shape = self._ffi.new("int32_t**"), self._ffi.new("int32_t[4]")
+        numbers, ends = [], [0]
+        for element in self._each():
+            self._lib.Alt_CE_Get_NodeRef(result, shape, element)
+            numbers += self._ffi.unpack(result[0], shape[0])
+            ends.append(len(numbers))
+        self._lib.DSS_Dispose_PInteger(result)
+        nodes = np.array(numbers, dtype=np.int64) - 1
+        nodes[nodes < 0] = ground
+        return [nodes[start:stop] for start, stop in pairwise(ends)]
+
+    def primitives(self) -> list[Complexes]:
+        """Return the primitive admittance matrices."""
+        found = []
+        for element in self._each():
+            self._lib.Alt_CE_Get_YPrim(self._result, self._shape, element)
+            size = isqrt(self._shape[0] // 2)
+            numbers = self._ffi.buffer(self._result[0], 16 * size * size)
+            found.append(np.ndarray((size, size), complex, bytearray(numbers), order="F"))
+        return found
+
+    def buses(self) -> list[list[str]]:
+        """Return the bus of each terminal of each element."""
+        found, ffi = [], self._ffi
+        for element in self._each():
+            result, shape = ffi.new("char***"), ffi.new("int32_t[4]")
+            self._lib.Alt_CE_Get_BusNames(result, shape, element)
+            names = (ffi.string(name).decode() for name in ffi.unpack(result[0], shape[0]))
+            found.append([name.partition(".")[0].lower() for name in names])
+            self._lib.DSS_Dispose_PPAnsiChar(result, shape[1])
+        return found
+
+    def activate(self, position: int) -> None:
+        self._lib.Obj_Circuit_Set_ActiveCktElement(self._elements[position])
 
     def drawn_kva(self) -> Complexes:
         """Return the power into each terminal of each element."""
@@ -77,6 +136,9 @@ class ElementBatch:
             return np.zeros(0, dtype=complex)
         self._lib.Alt_CEBatch_Get_TotalPowers(self._result, self._shape, self._elements, self.size)
         return self._fetched().view(complex).copy()
+
+    def _each(self) -> list[Any]:
+        return self._ffi.unpack(self._elements, self.size) if self.size else []
 
     def _fetched(self) -> Floats:
         return np.frombuffer(self._ffi.buffer(self._result[0], 8 * self._shape[0]))

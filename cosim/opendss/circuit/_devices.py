@@ -1,15 +1,15 @@
 """Reading the loads, generators, storage and PV systems out of a solved circuit."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from cosim.core._arrays import Bools, Floats
+from cosim.core._arrays import Bools, Floats, Ints
 from cosim.core._circuit import InverterRules, Legs, on_curve
 from cosim.core._feeder import Generators, Inverters, Loads
 from cosim.core._scenario import Scenario
-from cosim.opendss._elements import buses_of, each, node_numbers, number, numbers, text
+from cosim.opendss._batches import ElementBatch
+from cosim.opendss._elements import buses_of, each, number, numbers, text
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._buses import ROOT3
 from cosim.opendss.circuit._shapes import curve
@@ -18,6 +18,8 @@ from cosim.opendss.circuit._time import TimeReader
 # The load model that behaves as each generator model does; the others hold constant power.
 _GENERATOR_AS_LOAD = {2: 2, 4: 6, 5: 7}
 _VOLTAGE_HOLDING_GENERATOR = 3
+# The engine's numbers for status=fixed and conn=delta.
+_FIXED = _DELTA = 1
 
 
 class DeviceReader:
@@ -40,31 +42,37 @@ class DeviceReader:
         self.voltage_holders: list[str] = []
 
     def loads(self, power_factor: float | None) -> Loads:
-        dss, rows = self._dss, []
-        for index, name in self._connected("load"):
-            dss.Loads.Idx(index)
-            model, kw, kvar = int(dss.Loads.Model()), dss.Loads.kW(), dss.Loads.kvar()
-            if power_factor is not None:
-                kvar = kw * np.tan(np.arccos(power_factor))
-            self._add_legs(
-                model,
-                v_low_pu=number(dss, "vlowpu"),
-                cvr=(dss.Loads.CVRwatts(), dss.Loads.CVRvars()),
-                zipv=numbers(dss, "zipv") if model == 8 else None,
-            )
-            fixed, bus = text(dss, "status") == "fixed", buses_of(dss)[0]
-            self._time.add_load(name, model, kvar / kw if power_factor and kw else None)
-            rows.append((name, bus, kw, kvar, fixed, fixed or model in (6, 7)))
-        names, buses, kws, kvars, fixed_kw, fixed_kvar = _columns(rows, 6)
-        flags = np.array(fixed_kw, dtype=bool), np.array(fixed_kvar, dtype=bool)
-        return Loads(names, buses, _floats(kws), _floats(kvars), *flags)
+        batch, names = self._connected("load")
+        model, kw, kvar = batch.whole_numbers("model"), batch.read("kw"), batch.read("kvar")
+        if power_factor is not None:
+            kvar = kw * np.tan(np.arccos(power_factor))
+        zipv = np.zeros((len(names), 7))
+        for at in np.flatnonzero(model == 8).tolist():
+            batch.activate(at)
+            zipv[at] = numbers(self._dss, "zipv") or 0.0
+        cvr = np.column_stack([batch.read("cvrwatts"), batch.read("cvrvars")])
+        self._add_legs(
+            "load", batch, names, model, v_low_pu=batch.read("vlowpu"), cvr=cvr, zipv=zipv
+        )
+        fixed = batch.whole_numbers("status") == _FIXED
+        buses = tuple(first for first, *_ in batch.buses())
+        rows = zip(
+            self.indices["load"], names, model.tolist(), kw.tolist(), kvar.tolist(), strict=True
+        )
+        for index, name, number_of_model, p, q in rows:
+            self._dss.Loads.Idx(index)
+            self._time.add_load(name, number_of_model, q / p if power_factor and p else None)
+        return Loads(tuple(names), buses, kw, kvar, fixed, fixed | np.isin(model, (6, 7)))
 
     def generators(self) -> Generators:
         dss, rows = self._dss, []
         for kind in ("generator", "storage"):
-            for _, name in self._connected(kind):
-                model = int(number(dss, "model"))
-                self._add_legs(_GENERATOR_AS_LOAD.get(model, 1))
+            batch, connected = self._connected(kind)
+            models = batch.whole_numbers("model").tolist()
+            as_loads = np.array([_GENERATOR_AS_LOAD.get(model, 1) for model in models], np.int64)
+            self._add_legs(kind, batch, connected, as_loads)
+            for at, (name, model) in enumerate(zip(connected, models, strict=True)):
+                batch.activate(at)
                 kw, kvar = number(dss, "kw"), number(dss, "kvar")
                 if kind == "generator" and model == _VOLTAGE_HOLDING_GENERATOR:
                     kvar = -dss.CktElement.TotalPowers()[1]
@@ -83,8 +91,12 @@ class DeviceReader:
     def inverters(self, scenario: Scenario, own: set[str]) -> tuple[Inverters, InverterRules]:
         dss, rows, rules, efficiency = self._dss, [], [], []
         priority = max(map(abs, scenario.voltvar.q_share)) * (scenario.inverters == "voltvar")
-        for _, name in self._connected("pvsystem"):
-            self._add_legs(2 if number(dss, "model") == 2 else 1)
+        batch, connected = self._connected("pvsystem")
+        self._add_legs(
+            "pvsystem", batch, connected, np.where(batch.whole_numbers("model") == 2, 2, 1)
+        )
+        for at, name in enumerate(connected):
+            batch.activate(at)
             kw, kva, bus = number(dss, "pmpp"), number(dss, "kva"), buses_of(dss)[0]
             limit = scenario.reactive_limit or ("instantaneous" if name in own else "fixed")
             rules.append(
@@ -122,63 +134,62 @@ class DeviceReader:
 
     def legs(self) -> Legs:
         """Return the legs of every device read so far."""
-        arrays: dict[str, Any] = {
-            key: np.array([leg[key] for leg in self._legs]) for key in Legs.__annotations__
-        }
-        for key in ("device", "plus", "minus", "model"):
-            arrays[key] = arrays[key].astype(np.int64)
-        arrays["cvr"], arrays["zipv"] = arrays["cvr"].reshape(-1, 2), arrays["zipv"].reshape(-1, 7)
-        return Legs(**arrays)
+        keys = Legs.__annotations__
+        return Legs(**{key: np.concatenate([legs[key] for legs in self._legs]) for key in keys})
 
-    def _connected(self, kind: str) -> Iterator[tuple[int, str]]:
-        indices = self.indices.setdefault(kind, [])
-        for index, name in each(self._dss, kind):
-            element = self._dss.CktElement
-            is_open = all(element.IsOpen(1, k + 1) for k in range(element.NumPhases()))
-            if is_open or not self._live[node_numbers(self._dss, len(self._live) - 1)].any():
-                self._warnings.name(
-                    Gravity.SUSPECT, "Not energised, and left out: {}.", [f"{kind}.{name}"]
-                )
-            else:
-                indices.append(index)
-                self.elements.append(f"{kind}.{name}")
-                yield index, name
+    def _connected(self, kind: str) -> tuple[ElementBatch, list[str]]:
+        """Return the energised devices of a class, and their names."""
+        names = dict(each(self._dss, kind))
+        every, live = ElementBatch(self._dss, kind, list(names)), self._live.tolist()
+        rows = zip(list(names), every.nodes(len(live) - 1), every.is_open(), strict=True)
+        dead = [
+            f"{kind}.{names.pop(index)}"
+            for index, nodes, is_open in rows
+            if is_open or not any(live[node] for node in nodes.tolist())
+        ]
+        self._warnings.name(Gravity.SUSPECT, "Not energised, and left out: {}.", dead)
+        self.indices[kind] = list(names)
+        self.elements += [f"{kind}.{name}" for name in names.values()]
+        return ElementBatch(self._dss, kind, list(names)), list(names.values())
 
     def _add_legs(
-        self,
-        model: int,
-        v_low_pu: float = 0.0,
-        cvr: tuple[float, float] = (0.0, 0.0),
-        zipv: list[float] | None = None,
+        self, kind: str, batch: ElementBatch, names: list[str], model: Ints, **of_loads: Floats
     ) -> None:
-        """Add the active device's legs: phase to neutral for a wye, phase to next for a delta."""
-        dss = self._dss
-        nodes, phases = node_numbers(dss, len(self._live) - 1), dss.CktElement.NumPhases()
-        delta = text(dss, "conn") == "delta"
-        rated_volts = number(dss, "kv") * 1e3 / (ROOT3 if phases in (2, 3) and not delta else 1)
-        common = {
-            "device": self._count,
+        """Add the devices' legs: phase to neutral for a wye, phase to next for a delta."""
+        count, phases = len(names), np.array(batch.phases(), dtype=np.int64)
+        delta, nodes = batch.whole_numbers("conn") == _DELTA, batch.nodes(len(self._live) - 1)
+        rated_volts = batch.read("kv") * 1e3 / np.where(np.isin(phases, (2, 3)) & ~delta, ROOT3, 1)
+        by_device = {
+            "device": self._count + np.arange(count),
             "share": 1 / phases,
             "rated_volts": rated_volts,
             "model": model,
-            "v_low_pu": v_low_pu,
-            "v_min_pu": number(dss, "vminpu"),
-            "v_max_pu": number(dss, "vmaxpu"),
-            "cvr": cvr,
-            "zipv": zipv or [0.0] * 7,
-        }
-        ends = [(nodes[k], nodes[(k + 1) % len(nodes) if delta else -1]) for k in range(phases)]
-        self._legs += [{**common, "plus": plus, "minus": minus} for plus, minus in ends]
-        self._count += 1
-        plus, minus = ends[0]
-        to_neutral = self._live[plus] and not self._live[minus]
-        if to_neutral and not 0.85 < self._node_base_volts[plus] / rated_volts < 1.15:
-            self._warnings.name(
-                Gravity.SUSPECT,
-                "Rated kV is over 15% from the bus's base, so OpenDSS does not give the "
-                "nameplate power: {}.",
-                [dss.CktElement.Name().lower()],
-            )
+            "v_low_pu": np.zeros(count),
+            "v_min_pu": batch.read("vminpu"),
+            "v_max_pu": batch.read("vmaxpu"),
+            "cvr": np.zeros((count, 2)),
+            "zipv": np.zeros((count, 7)),
+        } | of_loads
+        ends = [
+            (at[k], at[(k + 1) % len(at) if is_delta else -1])
+            for at, legs, is_delta in zip(nodes, phases.tolist(), delta.tolist(), strict=True)
+            for k in range(legs)
+        ]
+        plus, minus = np.array(ends, dtype=np.int64).reshape(-1, 2).T
+        by_leg = {key: np.repeat(values, phases, axis=0) for key, values in by_device.items()}
+        self._legs.append(by_leg | {"plus": plus, "minus": minus})
+        self._count += count
+
+        first = np.cumsum(phases) - phases
+        to_neutral = self._live[plus[first]] & ~self._live[minus[first]]
+        base_volts = self._node_base_volts[plus[first]]
+        fits = (0.85 * rated_volts < base_volts) & (base_volts < 1.15 * rated_volts)
+        self._warnings.name(
+            Gravity.SUSPECT,
+            "Rated kV is over 15% from the bus's base, so OpenDSS does not give the "
+            "nameplate power: {}.",
+            [f"{kind}.{names[at]}" for at in np.flatnonzero(to_neutral & ~fits)],
+        )
 
 
 def _columns(rows: list[Any], width: int) -> list[tuple[Any, ...]]:

@@ -1,22 +1,21 @@
 """Reading the network out of the engine: everything but the loads, generators and banks."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosim.core._arrays import Complexes
 from cosim.core._circuit import Element
 from cosim.core._errors import InputError
+from cosim.opendss._batches import ElementBatch
 from cosim.opendss._elements import (
     buses_of,
     complexes,
     each,
-    node_numbers,
     number,
     numbers,
-    primitive,
 )
 from cosim.opendss._warnings import Gravity, Warnings
 
@@ -28,20 +27,18 @@ _KM = (1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)
 _UNITS = {"mi": 1, "kf": 2, "km": 3, "m": 4, "me": 4, "ft": 5, "in": 6, "cm": 7, "mm": 8}
 
 
-@dataclass(frozen=True, eq=False)
-class Part:
+class Part(NamedTuple):
     """A network element, with what the survey of the buses needs to know of it."""
 
     element: Element
     kind: str
-    buses: list[str]
-    phases: int
-    rated_kv: list[float]
-    """By terminal, for a transformer or a source."""
-    kva: float
+    buses: Sequence[str] = ()
+    rated_kv: Sequence[float] = ()
+    """Both by terminal, for a transformer or a source."""
+    kva: float = 0.0
     """A transformer's rating."""
-    length_km: float
-    length_has_unit: bool
+    length_km: float = 0.0
+    length_has_unit: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,15 +57,14 @@ class Network:
 def read_network(dss: Any, line_units: Mapping[str, str], warnings: Warnings) -> Network:
     dss.Solution.BuildYMatrix(2, True)
     names = tuple(name.lower() for name in dss.Circuit.YNodeOrder())
-    parts = [
-        _read_part(dss, kind, index, name, len(names), line_units)
-        for kind in ("vsource", *TRANSFORMERS, *_PASSIVE, *UNMODELLED)
-        for index, name in each(dss, kind)
-        if kind != "capacitor" or not (_is_shunt(dss) and _is_switchable(dss, warnings))
-    ]
-    for part in parts:
-        if not np.isfinite(part.element.y).all():
-            raise InputError(f"{part.element.name} has no finite admittance. Check its ratings.")
+    parts = []
+    for kind in ("vsource", *TRANSFORMERS, *_PASSIVE, *UNMODELLED):
+        found = {
+            index: name
+            for index, name in each(dss, kind)
+            if kind != "capacitor" or not (_is_shunt(dss) and _is_switchable(dss, warnings))
+        }
+        parts += _read_parts(dss, kind, found, len(names), line_units) if found else []
     returns, bonds = _load_neutrals(dss, len(names))
     amps = source_amps(dss)
     _check_frequency(dss, amps, warnings)
@@ -123,47 +119,69 @@ def _load_neutrals(dss: Any, ground: int) -> tuple[list[tuple[int, int, float]],
     OpenDSS's power flow cancels any larger `rneut`, and converges as if the neutral floated.
     """
     returns, bonds = [], []
-    for index, name in each(dss, "load"):
-        nodes = node_numbers(dss, ground)
-        dss.Loads.Idx(index)
+    loads = dict(each(dss, "load"))
+    every = ElementBatch(dss, "load", list(loads)).nodes(ground)
+    for (index, name), nodes in zip(loads.items(), every, strict=True):
         if nodes[-1] == ground:
             continue
+        dss.Loads.Idx(index)
         delta, phases = dss.Loads.IsDelta(), dss.Loads.Phases()
         if phases == 1 or not delta:
             returns.append((nodes[0], nodes[-1], dss.Loads.kV() * 1e3 / min(phases, 3**0.5)))
         if not delta and dss.Loads.Rneut() == dss.Loads.Xneut() == 0:
             y = np.array([[1, -1], [-1, 1]], dtype=complex) * 1e6
             element = Element(f"load.{name}", np.array([nodes[-1], ground]), y)
-            bonds.append(Part(element, "load", buses_of(dss), 1, [], 0.0, 0.0, True))
+            bonds.append(Part(element, "load"))
     return returns, bonds
 
 
-def _read_part(
-    dss: Any, kind: str, index: int, name: str, ground: int, line_units: Mapping[str, str]
-) -> Part:
-    buses, phases = buses_of(dss), dss.CktElement.NumPhases()
-    amps = dss.CktElement.NormalAmps() if kind in ("line", *TRANSFORMERS) else 0.0
-    element = Element(f"{kind}.{name}", node_numbers(dss, ground), primitive(dss), phases, amps)
-    rated_kv: list[float] = []
-    kva, length_km, has_unit = 0.0, 0.0, True
+def _read_parts(
+    dss: Any, kind: str, names: dict[int, str], ground: int, line_units: Mapping[str, str]
+) -> list[Part]:
+    """`names` has the name of each element to read, by its index in the engine."""
+    batch, count = ElementBatch(dss, kind, list(names)), len(names)
+    full_names, matrices = [f"{kind}.{name}" for name in names.values()], batch.primitives()
+    if not np.isfinite(np.concatenate([y.ravel("K") for y in matrices])).all():
+        name = next(
+            n for n, y in zip(full_names, matrices, strict=True) if not np.isfinite(y).all()
+        )
+        raise InputError(f"{name} has no finite admittance. Check its ratings.")
+    amps = batch.read("normamps").tolist() if kind in ("line", *TRANSFORMERS) else [0.0] * count
+    elements = map(Element, full_names, batch.nodes(ground), matrices, batch.phases(), amps)
+    if kind == "line":
+        lengths = _line_lengths(dss, batch, names, line_units)
+        return [
+            Part(element, kind, length_km=km, length_has_unit=has_unit)
+            for element, (km, has_unit) in zip(elements, lengths, strict=True)
+        ]
     if kind in TRANSFORMERS:
-        rated_kv, kva = numbers(dss, "kvs"), numbers(dss, "kvas")[0]
+        ratings = zip(batch.lists("kvs"), (kvas[0] for kvas in batch.lists("kvas")), strict=True)
     elif kind == "vsource":
-        rated_kv = numbers(dss, "basekv")
-    elif kind == "line":
-        length_km, has_unit = _line_length(dss, index, line_units.get(name, ""))
-    return Part(element, kind, buses, phases, rated_kv, kva, length_km, has_unit)
+        ratings = zip(batch.read("basekv")[:, None].tolist(), [0.0] * count, strict=True)
+    else:
+        return [Part(element, kind) for element in elements]
+    return [
+        Part(element, kind, buses, *rating)
+        for element, buses, rating in zip(elements, batch.buses(), ratings, strict=True)
+    ]
 
 
-def _line_length(dss: Any, index: int, written_unit: str) -> tuple[float, bool]:
-    dss.Lines.Idx(index)
-    length, unit = abs(dss.Lines.Length()), int(dss.Lines.Units())
-    if not unit and not dss.Lines.IsSwitch():
-        # The engine forgets the unit when an impedance follows it.
-        unit = _UNITS.get(written_unit[:2], 0)
-    if not unit and dss.Lines.LineCode():
-        dss.LineCodes.Name(dss.Lines.LineCode())
-        unit = int(dss.LineCodes.Units())
-    if unit:
-        return length * _KM[unit - 1], True
-    return (0.0, True) if dss.Lines.IsSwitch() else (length, False)
+def _line_lengths(
+    dss: Any, lines: ElementBatch, names: dict[int, str], written_units: Mapping[str, str]
+) -> Iterator[tuple[float, bool]]:
+    """Yield each line's length in km, and whether it has a unit."""
+    columns = (np.abs(lines.read("length")), *map(lines.whole_numbers, ("units", "switch")))
+    rows = zip(names.items(), *(column.tolist() for column in columns), strict=True)
+    for (index, name), length, unit, is_switch in rows:
+        if not unit and not is_switch:
+            # The engine forgets the unit when an impedance follows it.
+            unit = _UNITS.get(written_units.get(name, "")[:2], 0)
+        if not unit:
+            dss.Lines.Idx(index)
+            if code := dss.Lines.LineCode():
+                dss.LineCodes.Name(code)
+                unit = int(dss.LineCodes.Units())
+        if unit:
+            yield length * _KM[unit - 1], True
+        else:
+            yield (0.0, True) if is_switch else (length, False)

@@ -40,8 +40,10 @@ class ShapeReader:
             return None
         leads = own and not prefix and (device, kind) in _USE_DUTY_START
         lead_hours = number(dss, "dutystart") if leads else 0.0
+        known = len(self._known)
         shape = self.named("tshape" if prefix else "loadshape", name)
-        dss.Circuit.SetActiveElement(element)
+        if len(self._known) > known:  # Reading it made the shape active.
+            dss.Circuit.SetActiveElement(element)
         return replace(shape, lead_hours=lead_hours) if shape and lead_hours else shape
 
     def named(self, kind: str, name: str) -> Shape | None:

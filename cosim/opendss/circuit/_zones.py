@@ -119,7 +119,7 @@ def _ratings(
     transformers: dict[int, list[Part]] = defaultdict(list)
     for part in parts:
         if part.kind == "vsource":
-            ratings[zone_of_bus[part.buses[0]]] = {(part.rated_kv[0] * 1e3, part.phases)}
+            ratings[zone_of_bus[part.buses[0]]] = {(part.rated_kv[0] * 1e3, part.element.phases)}
         elif part.kind in TRANSFORMERS:
             for zone in {zone_of_bus[bus] for bus in part.buses}:
                 transformers[zone].append(part)
@@ -139,7 +139,7 @@ def _ratings(
                     # A regulator's rating says nothing of the system that it sits in.
                     fed[zone] |= ratings[upstream]
                 else:
-                    fed[zone].add((kv * 1e3, part.phases))
+                    fed[zone].add((kv * 1e3, part.element.phases))
                     kva = supplies.get(zone, ("", 0.0))[1] + part.kva
                     supplies[zone] = (part.buses[sides.index(upstream)], kva)
         ratings.update(fed)
