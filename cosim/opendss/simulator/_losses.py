@@ -1,7 +1,4 @@
-"""The network's losses, from the solved voltages.
-
-The engine's own total visits every element, which takes a third as long as the solution.
-"""
+"""The losses of a solved circuit."""
 
 from typing import Any
 
@@ -16,6 +13,11 @@ from cosim.opendss._elements import each, numbers, primitive
 from cosim.opendss.circuit._network import TRANSFORMERS
 
 _IN_SERIES = ("line", "reactor", "capacitor", "gictransformer", *TRANSFORMERS)
+_LARGE_NODES = 1000
+"""Past this many, a matrix stands in for the engine's total, which visits every element.
+
+The two differ by round-off, which can reach the last digit of the tables.
+"""
 
 
 class LossMeter:
@@ -26,7 +28,9 @@ class LossMeter:
         faults = {"fault": [index for index, _ in each(dss, "fault")]}
         lossy = {kind: [i for i, _, has_r in found if has_r] for kind, found in shunts.items()}
         self._shunts = batches(dss, lossy | faults)
-
+        self._dss, self._is_large = dss, circuit.ground > _LARGE_NODES
+        if not self._is_large:
+            return
         tapped = {circuit.elements[part.element].name for part in circuit.tapped}
         self._tapped = batches(dss, {kind: _indices(dss, kind, tapped) for kind in TRANSFORMERS})
         apart = tapped | {name for found in shunts.values() for _, name, _ in found}
@@ -39,6 +43,8 @@ class LossMeter:
         self._dissipation = sparse.csr_array(y + y.conj().T) / 2
 
     def series_kw(self, volts: Complexes) -> float:
+        if not self._is_large:
+            return float(self._dss.Circuit.Losses()[0]) / 1e3
         return float(np.vdot(volts, self._dissipation @ volts).real) / 1e3 + drawn_kw(self._tapped)
 
     def shunt_kw(self) -> float:
