@@ -56,7 +56,6 @@ def test_a_day_under_the_feeders_own_controls(run, tmp_path):
     ).summary
 
     dss = plain_opendss(master)
-    solve(dss)
     dss("set mode=daily stepsize=2h number=1 controlmode=static")
     dss("reset eventlog")
     v_pu, plant, unbalance, loading = [], [], [], []

@@ -92,7 +92,9 @@ def project(tmp_path_factory):
 
 
 def start(project, script, *arguments, cwd=None, **variables):
-    inherited = {key: value for key, value in os.environ.items() if not key.startswith("PIP_")}
+    # A PYTHONPATH would put the real cosim in front of the stand-in.
+    ours = ("PIP_", "PYTHONPATH")
+    inherited = {key: value for key, value in os.environ.items() if not key.startswith(ours)}
     return subprocess.Popen(
         [sys.executable, project / "scripts" / script, *arguments],
         cwd=cwd or project,
