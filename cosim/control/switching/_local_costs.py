@@ -33,8 +33,8 @@ _VARYING = (
     *("irradiance", "pv_kw", "q_min_kvar", "q_max_kvar"),
 )
 _LISTED_STATES = 16
-_SWING_MEMORY_MINUTES = 240
-_EXPECTATION_INTERVALS = 3
+_SWING_MEMORY_MINUTES = 1440
+_EXPECTATION_MINUTES = 60
 _LEAST_SWING_PU = 1.5e-4
 """Makes a node on the very edge cost enough to pay for a step."""
 _MARGIN_WORTH = 4.0
@@ -70,6 +70,7 @@ class LocalCosts(CostModel):
         self._splits, self.width = np.cumsum(sizes)[:-1], sum(sizes)
         minutes = scenario.slot_minutes * scenario.interval_slots
         self._swings = Swings(nodes, _SWING_MEMORY_MINUTES / minutes)
+        self._expectation_weight = min(minutes / _EXPECTATION_MINUTES, 1.0)
         self._expected: Floats | None = None
         """The recent mean of the controls, and then of the squared voltages."""
         self.standing: Floats = np.append(
@@ -220,7 +221,7 @@ class LocalCosts(CostModel):
         before = now if self._expected is None else self._expected
         x, expected = np.split(before, [len(local.x)])
         self._swings.add((v_squared - expected - local.slopes.v_squared @ (local.x - x)) / 2)
-        self._expected = before + (now - before) / _EXPECTATION_INTERVALS
+        self._expected = before + (now - before) * self._expectation_weight
 
     def _outcomes(self, row: Floats, states: Ints, margin: float) -> tuple[Floats, Floats]:
         """Return each state's cost, and where the last one leaves the banks and taps."""

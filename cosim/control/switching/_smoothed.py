@@ -15,27 +15,41 @@ from cosim.core._arrays import Floats, Ints
 from cosim.core._errors import SolverError
 from cosim.core._step import Action, IntervalRecord
 
+_DWELL_HOURS = 4.0
+"""How long a device waits before it turns back to save losses or energy. A mend does not wait."""
+
 
 class Smoothed(ModelledPolicy):
     """Searches the model at the mean of the recent slots."""
 
     memory_intervals = 3.0
     horizon_intervals = 4.0
-    energy_horizon_intervals = 36.0
-    """For losses and energy. What a change of voltage saves goes on, whatever the load does."""
+    is_patient = True
+    """Whether it takes the longer view of losses and energy."""
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        if not self.objective.is_deviation:
-            self.horizon_intervals = self.energy_horizon_intervals
         self._mean_row: Floats | None = None
+        self._dwell_intervals = 0.0
+        if self.is_patient and not self.objective.is_deviation:
+            # What a change of voltage saves is small, but goes on whatever the load does.
+            hour = 60 / (self.scenario.slot_minutes * self.scenario.interval_slots)
+            self.memory_intervals, self.horizon_intervals = max(hour, 1), max(3 * hour, 1)
+            self._dwell_intervals = _DWELL_HOURS * hour
+        self._seen = self.devices.initial
+        self._bars = np.zeros(len(self._seen))
+        """For how many more intervals each device may not turn back: negative if it last fell."""
 
     def decide(self, observation: Observation) -> Action:
         devices = self.devices
         return devices.action(self.best(devices.state(observation), devices.reach(observation)))
 
     def best(self, current: Ints, reach: Reach, shadow: Floats | float = 0.0) -> Ints:
+        moved = np.sign(current - self._seen)
+        waited = np.sign(self._bars) * np.maximum(np.abs(self._bars) - 1, 0)
+        self._seen, self._bars = current, np.where(moved, moved * self._dwell_intervals, waited)
         stay = current.clip(*reach)
+        reach = np.where(self._bars > 0, stay, reach[0]), np.where(self._bars < 0, stay, reach[1])
         if self._mean_row is None:
             return stay
         slots = self.horizon_intervals * self.scenario.interval_slots
@@ -54,17 +68,19 @@ class Smoothed(ModelledPolicy):
         self._mean_row = before + (row - before) / self.memory_intervals
 
     def get_state(self) -> dict[str, Any]:
-        return super().get_state() | {"mean_row": self._mean_row}
+        return super().get_state() | {"mean_row": self._mean_row, "moves": (self._seen, self._bars)}
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
         self._mean_row = state.get("mean_row")
+        self._seen, self._bars = state.get("moves", (self._seen, self._bars))
 
 
 class LastInterval(Smoothed):
     """`greedy` where the states are too many to list, or each is too slow to cost."""
 
-    memory_intervals = horizon_intervals = energy_horizon_intervals = 1.0
+    memory_intervals = horizon_intervals = 1.0
+    is_patient = False
 
 
 class RationedSmoothed(Smoothed):
@@ -83,7 +99,7 @@ class RationedSmoothed(Smoothed):
     def remember(self, row: Floats) -> None:
         super().remember(row)
         ration, devices = self._ration, self.devices
-        if not ration.binds:
+        if not ration.binds or self._dwell_intervals:  # Waiting spreads the steps already.
             return
         self._day_row = self._day_row + (row - self._day_row) * ration.next_weight
         anywhere, start, free = (
