@@ -26,7 +26,9 @@ _SLACK_VOLTS = 1e-4
 
 def step_price(objective: Objective) -> float:
     """Return what a tap step must save in each slot. Even a free one is not made for nothing."""
-    return max(objective.tap_cost, objective.usual_price) * objective.slot_hours / _PAYBACK_HOURS
+    return (
+        max(objective.tap_cost, objective.usual_price / 5) * objective.slot_hours / _PAYBACK_HOURS
+    )
 
 
 def still_between(

@@ -13,7 +13,7 @@ _KW_PER_PU = {"energy": 0.25, "losses": 0.02}
 # The band's weight balances the objective's pull this far outside it.
 _BAND_GIVE_PU = 5e-6
 # A default price is what being one tap step from the best voltage costs in this time.
-_PRICED_MINUTES = {"deviation": 3.0, "energy": 10.0, "losses": 10.0}
+_PRICED_MINUTES = {"deviation": 15.0, "energy": 10.0, "losses": 10.0}
 
 
 class Objective:

@@ -23,7 +23,8 @@ _WORSE, _PATIENCE = 2.0, 0.9
 """A band that could not be mended is tried again once it is this much worse than it was left.
 That mark falls by the second factor in each interval."""
 _MAX_MENDING_ROUNDS = 3
-_LASTING_INTERVALS = 24
+_FIRST_INTERVALS, _MEND_INTERVALS = 120, 24
+"""For how long the first state, and a mend of an enforced band, are taken to last."""
 
 
 def _response(setup: Setup) -> Response:
@@ -82,10 +83,9 @@ class ModelledPolicy(Policy):
             if broken <= _WORSE * self._left_broken and not is_first:
                 return NO_ACTION
             # A band that is not enforced is mended only where that pays within this interval.
-            lasts = is_first or self.objective.enforces_band
-            prices = devices.prices / (
-                self.scenario.interval_slots * (_LASTING_INTERVALS if lasts else 1)
-            )
+            lasts = _MEND_INTERVALS if self.objective.enforces_band else 1
+            slots = self.scenario.interval_slots * (_FIRST_INTERVALS if is_first else lasts)
+            prices = devices.prices / slots
             model.stand_at(slot)
             row = model.row_for(slot, q_kvar, v_pu)
             anchor = model.v_squared(row) - model.v_squared(model.row_for(slot, q_kvar))
