@@ -31,6 +31,8 @@ def headed(header):
         ("load", "a,b,p,q", "a,b,p,q"),
         ("load", "Type A,Type B", "Type A,Type B"),
         ("load", "Line (A),Line (B),Line (C)", "Line (A),Line (B),Line (C)"),
+        ("load", "Bay N,Bay W", "Bay N,Bay W"),
+        ("load", "Low voltage feeder,Record,Unix", "Low voltage feeder"),
         ("load", "Wirkleistung,Spannung,Frequenz", "Wirkleistung"),
         ("load", "33kV feeder,Current [A]", "33kV feeder"),
         ("load", "Usage (kWh),Cost ($),Rate (c/kWh)", "Usage (kWh)"),
@@ -99,7 +101,8 @@ def test_columns_without_headings_are_told_apart_by_their_values(read):
         ("Active power,Reactive power", [1]),
         ("A.KW,B.KW,B.KVAR", [-1, 2]),
         ("mill_kw,dairy_kw,dairy_kvar,mill_kvar", [2, 3]),
-        ("mill kW,dairy kvar", [-1]),
+        ("Demanda (kW),Reativo (kvar)", [1]),
+        ("mill kW,shop kW,dairy kvar", [-1, -1]),
         ("Import kWh,Import kvarh,Export kvarh", [1]),
     ],
 )
@@ -185,6 +188,23 @@ def test_a_missing_reading_keeps_the_energy(read, blank):
     readings[10] = blank
     got = read(table("time,kWh", readings, 15), slot_minutes=15)
     assert_allclose(got.first[8:12], 4 * np.array([USE[8], *[USE[9:11].mean()] * 2, USE[11]]))
+
+
+def test_a_total_with_many_dropouts_and_a_correction_is_still_one(read):
+    readings = counter(7000)
+    readings[[5, 15, 25, 35, 42]] = 0
+    readings[30] = readings[29] - 0.01
+    got = read(table("time,kWh", readings.tolist(), 15), slot_minutes=15)
+    assert sum(got.first) / 4 == pytest.approx(USE.sum())
+
+
+def test_a_morning_of_rising_load_is_not_a_total(read):
+    load = (1000 + 300 * np.sin(np.linspace(0, 1.5, 180))).tolist()
+    assert read(table("time,x", load, 1)).first == load
+
+
+def test_an_unknown_unit_is_warned_of(read):
+    assert "says 'Einh.'" in read(table("time,x,Unit", [[1.5, "Einh."]] * 2)).warnings
 
 
 def test_a_changed_meter_makes_no_spike(read):

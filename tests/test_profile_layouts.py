@@ -42,12 +42,14 @@ def stacked(header, line, by_time=False):
         ("Compteur,time,kWh", "{number},{time},{x}"),
         ("ESIID,date,time,x,unit", "1044372000000000000{number},{time:%Y-%m-%d,%H:%M},{x},kWh"),
         ("site,time,flow,kWh", "{name},{time},import,{x}\n{name},{time},export,9"),
+        ("id,time,x", "{name}.kWh,{time},{x}\n{name}.volts,{time},230"),
+        ("id,time,USAGE_KWH,C_G", "{name},{time},{x},Consumption\n{name},{time},9,Generation"),
         ("site,time,obis,kWh", "{name},{time},1-1:1.29.0,{x}"),
         ("tag,time,x,unit", "{name}.a,{time},{x},kWh\n{name}.b,{time},230,V"),
     ],
 )
 def test_stacked_meters(read, header, line, by_time):
-    got = read(stacked(header, line, by_time), slot_minutes=30)
+    got = read(stacked(header, line, by_time) + "\nTotal,,23.5", slot_minutes=30)
     assert (got.columns, got.start) == (KW, DAY)
 
 
@@ -231,6 +233,8 @@ def test_stacked_parquet(read):
         ("meter,2023-05-17 00:00,2023-05-17 01:00,2023-05-17 02:00\na,1,2,3", "dates run across"),
         (f"meter,{','.join(clocks(0))}\na{',1.5' * 48}", "rows have no dates"),
         ("meter,kW\na,1\na,2\nb,3\nb,4", r"1 \(meter\) stacks several series"),
+        (stacked("meter,time,kW", "{name},{time},{x}").replace("north", "nort", 1), "'nort' is in"),
+        ("date,HE7,HE8,HE9\n2023-05-17,1,2,3", "do not make up a day"),
         ("2023,5,17,0,1.5\n2023,5,17,1,2.5", "looks like a year"),
         ("date,at,kW\n" + "2023-05-17,0h15,1\n2023-05-17,0h30,2\n", "'0h15' in column 2"),
         ("LOCATION,Here\nDATA PERIODS,1\n2023,5,17,1,0", "begins as EPW does"),

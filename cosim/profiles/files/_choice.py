@@ -221,10 +221,7 @@ def _pair(drivers: list[Channel], pool: list[Channel], request: Request) -> dict
         if channel.measure.quantity == REACTIVE and request.kind == "load"
         if channel.measure.flow != "export" and "statistic" not in channel.measure.traits
     ]
-    if len(drivers) == len(reactive) == 1 and drivers[0].measure.subject in (
-        "",
-        reactive[0].measure.subject,
-    ):
+    if len(drivers) == len(reactive) == 1:
         return {drivers[0]: reactive[0]}
     by_subject: dict[str, list[Channel]] = {}
     for channel in reactive:
@@ -238,4 +235,7 @@ def _pair(drivers: list[Channel], pool: list[Channel], request: Request) -> dict
         if len(alike) == 1:
             pairs[driver] = alike[0]
     shared = Counter(pairs.values())
-    return {driver: channel for driver, channel in pairs.items() if shared[channel] == 1}
+    pairs = {driver: channel for driver, channel in pairs.items() if shared[channel] == 1}
+    # Columns that the user names one for one go together in that order.
+    in_order = request.columns and not pairs and len(drivers) == len(reactive)
+    return dict(zip(drivers, reactive, strict=True)) if in_order else pairs

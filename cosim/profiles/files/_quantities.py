@@ -24,7 +24,10 @@ _VARS = re.compile(
     rf"{_BEGINS}(?:([km])|(?<=[(\[])|(?=varh|(?-i:VA[Rr])))vars?(h)?(?![a-z])", re.IGNORECASE
 )
 _PER_AREA = re.compile(r"(?<![a-z])([km]?)(wh?|j)r?(?:\s*/\s*|_|\s+)?m\^?-?[2²]", re.IGNORECASE)
-_RATING = re.compile(r"(?<![a-z\d_.])\d[\d.,]*\s?(?:[km](?:wp?|va?)|v)(?![a-z])", re.IGNORECASE)
+_RATING = re.compile(
+    r"(?<![a-z\d_.])\d[\d.,]*\s?(?:[km](?:wp?|va?)|v)(?![a-z])" r"|(?:low|medium|high)[ _-]voltage",
+    re.IGNORECASE,
+)
 _MONEY = re.compile(
     r"[$€£¥]|(?<![a-z])(?:c|p|ct|cents?|usd|eur|gbp|aud)\s*/\s*[km]wh", re.IGNORECASE
 )
@@ -67,6 +70,7 @@ _OTHER_WORDS = {
 _CALENDAR = re.compile(
     r"(?:(?:local|utc|start|end|interval|settlement) )*(?:year|yr|month|week|day|doy|weekday|dow"
     r"|day of (?:the )?(?:week|year)|hour|minute|second|date|time|timestamp|epoch|dst|start|end"
+    r"|unix(?: ?time)?|utc|ts|date ?time|record|row|idx|seq"
     r"|period|interval|index|season|quarter|offset|time ?zone)"
 )
 _IDENTIFIER = re.compile(r"(?:.* )?(?:id|no|nr|number|serial)|dataid|esiid|nmi|mpan|mprn|ean")
@@ -74,7 +78,7 @@ _FLOWS = {
     "net": "net|netto",
     "storage": "battery|batt|storage|charge|charging|discharge|discharging",
     "export": "export|exports|exported|received|rec|feed ?in|fed|to grid|surplus|einspeisung"
-    "|teruglevering|injection|2 8 \\d",
+    "|leading|capacitive|teruglevering|injection|2 8 \\d",
     "import": "import|imports|imported|purchased|from grid|bezug|netzbezug|1 8 \\d",
     "grid": "delivered|del|grid",
     "use": "consumption|consumed|usage|use|used|load|demand|verbrauch|verbruik|consommation"
@@ -109,6 +113,7 @@ _POWER_WORDS = (
     "|potencia|potenza|vermogen|sub ?meter(?:ing)?|^(?:(?:total|system|net|site) )?load$"
 )
 _FILLER = "ac|e|p|q|avg|average|mean|value|reading|interval|in|of|[km]?(?:w|var|watt)s?h?|k|m"
+_LETTERED = re.compile(r"(.*?)(?:[ _.-]*[(\[]|[ _.-]+|(?<=\d))([A-Za-z])[)\]]?")
 _SYMBOL = re.compile(r"([pqsvuif]) ?(?:[abc]|\d+|l [123]|tot|total)?")
 _SYMBOLS = {"p": POWER, "q": REACTIVE, "s": "apparent power", "i": "current", "f": "frequency"}
 
@@ -208,9 +213,13 @@ def measure_of(name: str, unit_text: str = "") -> Measure:
 
 def measures_of(names: Sequence[str], unit_texts: Sequence[str]) -> list[Measure]:
     """Return what each of a file's series measures. Some headings are clear only side by side."""
-    if any(re.search(r"[(\[]B[)\]]", name) for name in names):
-        # Beside (B), (A) and (C) are phases rather than amperes and degrees.
-        names = [re.sub(r"[(\[]([ABC])[)\]]", r"phase \1", name) for name in names]
+    letters_of = [_LETTERED.fullmatch(name) for name in names]
+    stems = {found[1] for found in letters_of if found and found[2].upper() in "BENS"}
+    # Beside "Line B" or "Bay N", a last A, C, V or W is a phase or a side, and not a unit.
+    names = [
+        f"{found[1]} side {ord(found[2].upper())}" if found and found[1] in stems else name
+        for name, found in zip(names, letters_of, strict=True)
+    ]
     measures = [measure_of(name, units) for name, units in zip(names, unit_texts, strict=True)]
     if len(names) > 1 and all(found.quantity == _STATE for found in measures):
         # "Type A" and "Type B", with nothing beside them, are kinds of customer.

@@ -42,7 +42,8 @@ class Request:
         self.notes.append(f"{self.path.name}: {text}")
 
     def warn(self, text: str) -> None:
-        self.warnings.append(f"{self.path.name}: {text}")
+        if (warning := f"{self.path.name}: {text}") not in self.warnings:
+            self.warnings.append(warning)
 
     def error(self, problem: str, row: int | None = None) -> InputError:
         place = "" if row is None else f", row {row}"

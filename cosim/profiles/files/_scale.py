@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from cosim.core._arrays import Floats, Ints
 from cosim.profiles._resample import HOUR
-from cosim.profiles.files._quantities import IRRADIANCE, REACTIVE, Measure
+from cosim.profiles.files._quantities import IRRADIANCE, POWER, REACTIVE, UNKNOWN, Measure
 from cosim.profiles.files._request import Request, Values, listed
 
 _LARGEST_MULTIPLIER = 1.5
-_NOT_KW = (REACTIVE, IRRADIANCE, "apparent power", "voltage", "current", "frequency", "temperature")
-"""Not even naming a column makes kW of these. Other quantities are less sure, being guessed."""
+_NOT_KW = (REACTIVE, IRRADIANCE, "voltage", "frequency", "temperature")
+"""Not even naming a column makes kW of these."""
 _WORDS = {
     "multiplier": "values are multipliers of nameplate",
     "shape": "values are a shape: each column's peak becomes nameplate",
@@ -95,6 +95,8 @@ def _refuse_other_quantities(drivers: list[Source], meaning: Values, request: Re
             wrong = (
                 meaning == "irradiance" and measure.quantity != IRRADIANCE and bool(measure.unit)
             )
+        if meaning == "kw" and not wrong and measure.quantity not in (POWER, UNKNOWN):
+            request.warn(f"column {source.label} seems to be {measure}, but is taken as kW.")
         if wrong:
             raise request.error(
                 f"column {source.label} seems to be {measure}, which is not {wanted}. Choose "

@@ -6,11 +6,13 @@ import numpy as np
 
 from cosim.core._arrays import Bools, Floats, Ints
 from cosim.profiles._resample import DAY
-from cosim.profiles.files._quantities import UNKNOWN, Measure
+from cosim.profiles.files._quantities import Measure
 from cosim.profiles.files._recording import Channel, blank_no_readings
 from cosim.profiles.files._request import Request, listed
 
 _FIRST_LOOK = 5000
+_MOST_FALLS = 1 / 6
+"""The share of its steps in which a total may fall: at resets, dropouts and corrections."""
 _FEWEST_STEPS = 24
 """Energy in intervals does not climb for this many rows by chance."""
 _HIGH = 50
@@ -42,7 +44,7 @@ class Totals:
         }
         if labels := listed([channel.label for channel in unsure if channel not in totals]):
             self._request.warn(
-                f"column {labels} keeps climbing, but is read as energy in each row's interval. "
+                f"column {labels} keeps climbing, but is read as it is written. "
                 f"If it is a running total, set {self._request.option('energy')} total."
             )
         return totals
@@ -60,7 +62,11 @@ class Totals:
             ticks = self._ticks if channel.at is None else self._ticks[channel.at]
         # Most series show in their first rows that they fall too often, which spares the rest.
         falls = np.count_nonzero(np.diff(_in_order(channel, ticks[:_FIRST_LOOK])) < 0)
-        if count > _FIRST_LOOK and falls > _FIRST_LOOK / 6 and "running" not in measure.traits:
+        if (
+            count > _FIRST_LOOK
+            and falls > _FIRST_LOOK * _MOST_FALLS
+            and "running" not in measure.traits
+        ):
             return False
         readings = _in_order(channel, ticks)
         if len(readings) < 2:
@@ -80,19 +86,23 @@ def _in_order(channel: Channel, ticks: Ints) -> Floats:
 
 def _is_running_total(readings: Floats, span: int, measure: Measure) -> bool | None:
     """Judge finite readings in order of time. Return None if they climb but could be either."""
+    headed = "running" in measure.traits
+    if np.mean(np.diff(readings) < 0) > _MOST_FALLS and len(readings) > 7 and not headed:
+        return False
+    readings = readings[~_dropouts(readings)]
     steps = np.diff(readings)
     rises, falls = steps[steps > 0], steps < 0
-    headed = "running" in measure.traits
     if not len(rises):
-        return headed and len(steps) > 0 and not falls.any()
-    if not headed and falls.sum() > len(steps) / 6 + 1:
-        return False
-    high = np.median(readings) > _HIGH * np.median(rises) + rises.sum() / 2
-    resets = falls & (readings[1:] < readings[:-1] / 2)
-    if headed and high and np.abs(steps[~resets]).max() < np.median(readings) / _HIGH:
+        return bool(headed and not falls.any() and readings[0] > _HIGH)
+    level = np.median(readings)
+    high = level > _HIGH * np.median(rises) + rises.sum() / 2
+    resets = falls & (-steps > np.minimum(readings[:-1] / 2, _HIGH * np.median(rises)))
+    backwards = -steps[falls & ~resets].sum()
+    if headed and high and np.abs(steps[~resets]).max() < level / _HIGH:
         # A net register runs backwards at times.
         return True
-    if falls.sum() > min(span // DAY + 2, max(len(steps) / 6, 1)) or len(rises) < 2 * falls.sum():
+    often_cleared = resets.sum() > span // DAY + 2 or len(rises) < 2 * falls.sum()
+    if often_cleared or backwards > rises.sum() / 100:
         return False
     if headed:
         return True
@@ -100,14 +110,14 @@ def _is_running_total(readings: Floats, span: int, measure: Measure) -> bool | N
     uneven = not np.allclose(rises, rises[0])
     long = len(steps) >= _FEWEST_STEPS
     if not measure.is_energy:
-        spoken = "energy" in measure.traits or measure.quantity == UNKNOWN
-        climbs = not falls.any() and len(rises) > len(steps) / 4
-        return bool(
-            spoken and climbs and long and readings[-1] > 1.5 and (high or (uneven and span > DAY))
-        )
-    if high and len(rises) >= 2 and (long or len(rises) > len(steps) / 2):
-        return bool(long or (falls == resets).all())
-    if (falls != resets).any() or len(rises) < 4 * max(falls.sum(), 1):
+        # Without a unit it may be a power or a multiplier that rises through a morning.
+        if not long or falls.any() or len(rises) < len(steps) / 4 or readings[-1] <= 1.5:
+            return False
+        plain = span > DAY or rises.sum() < level / _HIGH or "energy" in measure.traits
+        return True if uneven and plain else None
+    if high and len(rises) >= 2:
+        return long or len(rises) > len(steps) / 2 or None
+    if len(rises) < 4 * max(falls.sum(), 1):
         return False
     return True if long and (uneven or (span > DAY and not falls.any())) else None
 

@@ -18,10 +18,10 @@ from cosim.profiles.files.tables._stamps import is_stamp, time_of_day
 from cosim.profiles.files.tables._time_columns import ends_intervals, find_times
 
 _OF_TIME = (
-    r"h[eb]?|hh|hrs?|hours?|hour (?:ending|beginning)|stunde|heure|hora|ora|int|interval"
-    r"|(?:trading |settlement )?period|[ts]p"
+    r"h[eb]|hrs?|hours?|hour (?:ending|beginning)|stunde|heure|hora|ora|interval"
+    r"|(?:trading |settlement )?period"
 )
-_NEUTRAL = r"|[tvpq]|val|value|reading|[km]?wh?"
+_NEUTRAL = r"|[htvpq]|hh|int|[ts]p|val|value|reading|[km]?wh?"
 _NUMBERED = re.compile(rf"(?:({_OF_TIME})|{_NEUTRAL}) ?(\d+)(?: (?:[km]?wh?|h))?")
 _STEPS = (HOUR, HOUR // 2, HOUR // 4, HOUR // 6, HOUR // 12)
 
@@ -40,7 +40,7 @@ class _Day:
 
 def read_day_rows(table: Columns, request: Request) -> Recording | None:
     """Return None if the header is not of times."""
-    day = _by_clock(table, request) or _by_number(table)
+    day = _by_clock(table, request) or _by_number(table, request)
     if day is None:
         return None
     rest = [column for column in table.all if column not in day.columns]
@@ -118,16 +118,21 @@ def _by_clock(table: Columns, request: Request) -> _Day | None:
     )
 
 
-def _by_number(table: Columns) -> _Day | None:
+def _by_number(table: Columns, request: Request) -> _Day | None:
     """Find HE1 to HE24, 1 to 48 and the like, with perhaps an hour more for the longest day."""
     valued = [column for column in table.all if column.holds in ("numbers", "nothing")]
     found = {c: match for c in valued if (match := _NUMBERED.fullmatch(words_of(c.name)))}
-    numbers = [int(match[2]) for match in found.values()]
+    numbers = np.array([int(match[2]) for match in found.values()])
     step = next((step for step in _STEPS if len(numbers) * step in (DAY, DAY + HOUR)), None)
-    if not step or numbers[0] > 1 or (np.diff(numbers) != 1).any():
-        return None
-    certain = all(match[1] for match in found.values())
-    return _Day(list(found), np.arange(len(numbers)) * step, step, "start", certain)
+    certain = len(found) > 2 and all(match[1] for match in found.values())
+    if step and numbers[0] <= 1 and (np.diff(numbers) == 1).all():
+        return _Day(list(found), numbers * step, step, "end" if numbers[0] else "start", certain)
+    if certain:
+        raise request.error(
+            f"its hours or periods run across the header, but the {len(found)} of them do not "
+            "make up a day. Put each time in a row and each series in a column."
+        )
+    return None
 
 
 def _wall_times(dates: Ints, values: Floats, day: _Day) -> Ints:
@@ -143,6 +148,8 @@ def _wall_times(dates: Ints, values: Floats, day: _Day) -> Ints:
     gained = np.where(changes, spare * day.step, 0)
     behind = np.empty_like(gained)
     behind[order] = gained[order].cumsum() - gained[order]
-    clocks = np.where(changes[:, None], (filled.cumsum(axis=1) - 1) * day.step, day.clocks)
+    clocks = np.where(
+        changes[:, None], (filled.cumsum(axis=1) - 1) * day.step + day.clocks[0], day.clocks
+    )
     times: Ints = (dates + behind)[:, None] + clocks
     return times

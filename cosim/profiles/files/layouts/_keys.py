@@ -10,7 +10,14 @@ import pandas as pd
 
 from cosim.core._arrays import Ints
 from cosim.profiles._resample import DAY, distinct_times, typical_step
-from cosim.profiles.files._quantities import IDENTIFIER, UNKNOWN, has_word, measure_of, words_of
+from cosim.profiles.files._quantities import (
+    IDENTIFIER,
+    POWER,
+    UNKNOWN,
+    has_word,
+    measure_of,
+    words_of,
+)
 from cosim.profiles.files.tables._columns import Column
 
 _METERS = (
@@ -19,39 +26,21 @@ _METERS = (
 )
 _REGISTERS = "register|channel|obis|category|direction|type|suffix|flow"
 _TAGS = "tag|tagname|point|sensor|name|entity|variable|parameter|measurement|metric|signal|series"
+_MOST_TAGS = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
     """The rows of one meter, tag or register."""
 
-    keys: tuple[Column, ...]
     values: tuple[str, ...]
+    """Its cell in each of the columns that tell the series apart."""
     at: Ints
-
-    @property
-    def meter(self) -> str:
-        return next(iter(self._where(meters=True) or self.values), "")
-
-    @property
-    def telling(self) -> str:
-        """The values that may say what is measured. A meter's name says nothing of that."""
-        return " ".join(self._where(meters=False))
-
-    @property
-    def register(self) -> str:
-        """The values that tell a meter's series apart, but not by anything that we know."""
-        metered = bool(self._where(meters=True))
-        return " ".join(
-            value
-            for key, value in zip(self.keys, self.values, strict=True)
-            if not _names_meters(key) and (metered or has_word(_REGISTERS, words_of(key.name)))
-            if (found := measure_of(value)).quantity == UNKNOWN and not found.flow
-        )
-
-    def _where(self, meters: bool) -> list[str]:
-        pairs = zip(self.keys, self.values, strict=True)
-        return [value for key, value in pairs if _names_meters(key) == meters]
+    meter: str
+    telling: str
+    """The values that may say what is measured. A meter's name says nothing of that."""
+    register: str
+    """The values that tell a meter's series apart, but not by anything that we know."""
 
 
 def is_headed_as_key(column: Column) -> bool:
@@ -88,10 +77,13 @@ def find_keys(columns: Sequence[Column], times: Ints) -> list[Column]:
     ]
     if loose:
         candidates += [c for c in numeric[:-1][:1] if all(map(str.isdecimal, c.cells.sample()))]
+    # An unheaded key has about as many values as there are rows to a time, unlike a reading.
+    most = _MOST_TAGS if not repeats else 2 * np.bincount(pd.factorize(times)[0]).max()
     candidates = [
         column
         for column in dict.fromkeys(candidates)
-        if 1 < len(column.cells.distinct) <= (count / 2 if repeats < count / 2 else count)
+        if 1 < (values := len(column.cells.distinct)) <= max(count / 2, repeats + 1)
+        and (values <= most or is_headed_as_key(column))
         and numeric != [column]
     ]
     keys = _separating(candidates, times, repeats)
@@ -101,7 +93,19 @@ def find_keys(columns: Sequence[Column], times: Ints) -> list[Column]:
 def group_rows(keys: Sequence[Column], count: int) -> list[Group]:
     """Return the rows of each series, in the order in which the series first come."""
     codes = _combined([key.cells.codes() for key in keys] or [np.zeros(count, dtype=np.int64)])
-    return [Group(tuple(keys), tuple(key.cells[at[0]] for key in keys), at) for at in _split(codes)]
+    of_meters = [_names_meters(key) for key in keys]
+    coded = [any(of_meters) or has_word(_REGISTERS, words_of(key.name)) for key in keys]
+    groups = []
+    for at in _split(codes):
+        values = tuple(key.cells[at[0]] for key in keys)
+        meters = [value for value, names in zip(values, of_meters, strict=True) if names]
+        others = [place for place, names in enumerate(of_meters) if not names]
+        telling = " ".join(values[place] for place in others)
+        register = " ".join(
+            values[place] for place in others if coded[place] and _is_code(values[place])
+        )
+        groups.append(Group(values, at, next(iter(meters or values), ""), telling, register))
+    return groups
 
 
 def one_axis(walls: Sequence[Ints]) -> tuple[Ints, list[Ints]]:
@@ -118,7 +122,20 @@ def one_axis(walls: Sequence[Ints]) -> tuple[Ints, list[Ints]]:
 def _names_meters(key: Column) -> bool:
     words = words_of(key.name)
     named = has_word(_METERS, words) or measure_of(key.name).quantity == IDENTIFIER
-    return named and not has_word(f"{_REGISTERS}|tag|point|sensor|entity|signal", words)
+    if not named or has_word(f"{_REGISTERS}|tag|point|sensor|entity|signal", words):
+        return False
+    # Whatever the heading, F1.KW beside F1.KV is a tag.
+    quantities = _quantities(key)
+    return POWER not in quantities or len(quantities) < 2
+
+
+def _quantities(key: Column) -> set[str]:
+    return {measure_of(value).quantity for value in key.cells.distinct[:_MOST_TAGS]} - {UNKNOWN}
+
+
+def _is_code(value: str) -> bool:
+    measure = measure_of(value)
+    return measure.quantity == UNKNOWN and not measure.flow
 
 
 def _combined(parts: Sequence[Ints]) -> Ints:
@@ -157,11 +174,9 @@ def _takes_turns(column: Column, times: Ints) -> bool:
     if not any(later[0] < earlier[-1] for earlier, later in pairwise(series)):
         return False
     if column.holds == "text":
-        quantities = {measure_of(value).quantity for value in column.cells.distinct} - {UNKNOWN}
-        named = has_word(f"{_METERS}|{_TAGS}|register|channel", words_of(column.name))
-        if len(quantities) > 1 or (
-            named and not has_word("type|day|tariff", words_of(column.name))
-        ):
+        words = words_of(column.name)
+        named = has_word(f"{_METERS}|{_TAGS}|register|channel", words)
+        if (named and not has_word("type|day|tariff", words)) or len(_quantities(column)) > 1:
             return True
     step = typical_step(distinct_times(times))
     return all(

@@ -32,6 +32,7 @@ from cosim.profiles.files.tables._columns import Column, Columns
 from cosim.profiles.files.tables._time_columns import find_times
 
 _DATA_LIKE = re.compile(r"[-+.,(<>~\s]*\d|.*\d:\d\d")
+_EPOCH_DIGITS = 10
 _YEAR_OR_DATE = re.compile(r"(?:19[5-9]|20[0-4])\d(?:[01]\d[0-3]\d)?")
 
 
@@ -57,6 +58,8 @@ def read_time_rows(table: Columns, request: Request) -> Recording:
 
     groups = group_rows(keys, len(table.rows))
     note_keys(keys, groups, request)
+    if not request.columns and max(len(group.at) for group in groups) > 3:
+        _refuse_stray_rows(groups, table, request)
     instants = times.wall if times.offsets is None else times.wall - times.offsets
     first, shares = one_axis([instants[group.at] for group in groups])
     rows = np.concatenate([group.at for group in groups])[first]
@@ -89,9 +92,11 @@ def _channels(
         [f"{telling} {column.name}".strip() for column in columns],
         [column.units for column in columns],
     )
-    channels = []
+    channels, flow = [], measure_of(telling).flow
     for column, found in zip(columns, measures, strict=True):
         measure = Measure(IDENTIFIER) if _identifies(column, found, len(columns)) else found
+        # "Generation" in a row counts for more than "usage" in the header.
+        measure = replace(measure, flow=flow or measure.flow)
         measure, factor = units.complete(measure, column, at)
         channel = Channel(
             name=column.name,
@@ -136,12 +141,25 @@ def _read(
 
 
 def _identifies(column: Column, measure: Measure, among: int) -> bool:
-    """Whether the column repeats a meter's number: by its heading, or by its length."""
+    """Whether the column is a meter's number or a second time: by its heading, or its length."""
     first = column.cells[0]
     if measure.quantity != UNKNOWN or measure.unit or not first.isdecimal():
         return False
+    if among > 1 and len(first) >= _EPOCH_DIGITS:
+        return True
     plausible = is_headed_as_key(column) or (len(first) >= 6 and among > 1)
     return plausible and bool(column.cells.equal(first).all())
+
+
+def _refuse_stray_rows(groups: list[Group], table: Columns, request: Request) -> None:
+    """Keep a misspelt name from becoming a meter of its own."""
+    for group in groups:
+        if len(group.at) == 1:
+            raise request.error(
+                f"{quoted(' '.join(group.values))} is in no other row. Correct the name, remove "
+                f"the row, or name the series to use with {request.option('columns')}.",
+                table.rows[group.at[0]],
+            )
 
 
 def _refuse_unread_text(

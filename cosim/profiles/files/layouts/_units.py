@@ -64,6 +64,10 @@ class Units:
         cells = source.cells if at is None else source.cells.take(at)
         found = {text: _unit_in(text, source) for text in cells.distinct}
         known = {text: unit for text, unit in found.items() if unit}
+        if strange := [text for text in found if text not in known and not is_missing(text)]:
+            self._request.warn(
+                f"column {source.label} says {quoted(strange[0])}, which is no unit that is known."
+            )
         if not known:
             return Measure(), 1.0
         (text, first), *rest = known.items()
@@ -99,4 +103,4 @@ def _gives_units(column: Column) -> bool:
         return False
     written = [text for text in column.cells.distinct if not is_missing(text)]
     known = sum(_unit_in(text, column) is not None for text in written)
-    return known > 0 if _is_headed(column) else known >= max(len(written) / 2, 1)
+    return (_is_headed(column) and len(written) == 1) or known >= max(len(written) / 2, 1)

@@ -49,7 +49,13 @@ class Cells:
         """Return these rising rows. An unbroken run of them is not copied."""
         if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
             return Cells(self.array[rows[0] : rows[-1] + 1])
-        return Cells(self.array.take(rows))
+        # Arrow's own take would first join all the chunks, once for each of a file's meters.
+        chunks = self.array.chunks
+        starts = np.cumsum([0, *map(len, chunks)])
+        parts = np.split(rows, np.searchsorted(rows, starts[1:-1]))
+        picked = zip(chunks, parts, starts, strict=False)
+        taken = [chunk.take(part - start) for chunk, part, start in picked if len(part)]
+        return Cells(pa.chunked_array(taken, self.array.type))
 
     @cached_property
     def distinct(self) -> list[str]:

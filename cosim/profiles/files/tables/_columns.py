@@ -322,4 +322,4 @@ def _is_footer(row: list[str], pattern: list[Holds]) -> bool:
     if "times" in found or _holds(row[0]) != "text":
         return False
     no_data = len(pattern) > 1 and "numbers" not in found and not row[0][0].isdecimal()
-    return no_data or (pattern[0] != "text" and bool(_FOOTER.match(row[0])))
+    return no_data or (("times" in pattern or pattern[0] != "text") and bool(_FOOTER.match(row[0])))

@@ -17,7 +17,7 @@ Decimal: TypeAlias = Literal["point", "comma"]
 
 _MISSING = frozenset(
     {"", "?", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "na", "n/a", "n.a.", "#n/a", "#nv", "nan"}
-    | {"null", "none", "missing", "<na>", "\\n"}
+    | {"null", "none", "missing", "unavailable", "no data", "<na>", "\\n"}
 )
 _SPACES = (
     " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
