@@ -130,6 +130,13 @@ def test_a_day_to_a_row(read, headings):
     assert (got.columns, got.start) == ([(values.ravel() * 60 / minutes).tolist()], DAY)
 
 
+@pytest.mark.parametrize("spelling", ["HE{}", "{}:00"])
+def test_the_hours_of_a_day_may_come_in_any_order(read, spelling):
+    hours = sorted(range(1, 25), key=str)
+    header = ",".join(map(spelling.format, hours))
+    assert read(table(f"Date,{header}", [hours], 1440), slot_minutes=60).first == sorted(hours)
+
+
 def test_a_day_to_a_row_for_each_meter(read):
     lines = [
         f"{meter},3.5,2023-05-{day}," + ",".join([f"{meter}.{day}"] * 48)

@@ -1,6 +1,5 @@
 """A profile file, read and ready to give its rows by slot."""
 
-import hashlib
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +9,6 @@ import numpy as np
 from cosim.core._arrays import Floats, Ints
 from cosim.core._errors import InputError
 from cosim.core._scenario import Scenario
-from cosim.core._text import read_bytes
 from cosim.profiles._resample import MINUTE, SECOND, average, interpolate, slot_edges
 from cosim.profiles.files._request import ROLES, Kind, Request, duration
 from cosim.profiles.files._series import Series
@@ -102,10 +100,7 @@ def _read(request: Request) -> Table:
     from cosim.profiles.files._reader import make_series
     from cosim.profiles.files.layouts._recognise import read_recording
 
-    data = read_bytes(request.path, ROLES[request.kind])
-    digest = hashlib.sha256(data).hexdigest()
-    recording = read_recording(data, request)
-    del data
+    recording, digest = read_recording(request)
     series = make_series(recording, request)
     notes, warnings = tuple(request.notes), tuple(request.warnings)
     return Table(request.kind, request.path, digest, notes, warnings, series, request.slot)

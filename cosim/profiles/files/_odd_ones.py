@@ -10,7 +10,7 @@ from cosim.profiles.files._request import Kind
 _MAINS = {"voltage": ((120, 230, 240), 0.1), "frequency": ((50, 60), 0.01)}
 """Nominal values, and the share of them by which a reading strays."""
 _FEWEST_ROWS = 24
-_MOST_ROWS = 100_000
+_MOST_ROWS = 20_000
 
 
 def odd_ones(pool: list[Channel], kind: Kind) -> dict[Channel, str]:

@@ -105,8 +105,11 @@ def _by_clock(table: Columns, request: Request) -> _Day | None:
                 "each series in a column."
             )
         return None
+    *_, before, last = found
+    if not found[last] and found[before] > DAY / 2:
+        found[last] = DAY
+    found = dict(sorted(found.items(), key=lambda pair: pair[1]))
     clocks = np.array(list(found.values()))
-    clocks[-1] = clocks[-1] or DAY
     steps = np.unique(np.diff(clocks))
     if len(steps) > 1 or steps[0] <= 0:
         raise request.error(
@@ -122,6 +125,7 @@ def _by_number(table: Columns, request: Request) -> _Day | None:
     """Find HE1 to HE24, 1 to 48 and the like, with perhaps an hour more for the longest day."""
     valued = [column for column in table.all if column.holds in ("numbers", "nothing")]
     found = {c: match for c in valued if (match := _NUMBERED.fullmatch(words_of(c.name)))}
+    found = dict(sorted(found.items(), key=lambda pair: int(pair[1][2])))
     numbers = np.array([int(match[2]) for match in found.values()])
     step = next((step for step in _STEPS if len(numbers) * step in (DAY, DAY + HOUR)), None)
     certain = len(found) > 2 and all(match[1] for match in found.values())

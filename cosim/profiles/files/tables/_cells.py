@@ -46,9 +46,13 @@ class Cells:
         return list(Cells(pa.array(picked, self.array.type)))
 
     def take(self, rows: Ints) -> "Cells":
-        """Return these rising rows. An unbroken run of them is not copied."""
+        """Return these rising rows. Long unbroken runs of them are not copied."""
         if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
             return Cells(self.array[rows[0] : rows[-1] + 1])
+        breaks = np.flatnonzero(np.diff(rows) > 1) + 1
+        if len(breaks) < len(rows) // _BATCH:
+            runs = [self.take(run).array for run in np.split(rows, breaks)]
+            return Cells(pa.chunked_array([chunk for run in runs for chunk in run.chunks]))
         # Arrow's own take would first join all the chunks, once for each of a file's meters.
         chunks = self.array.chunks
         starts = np.cumsum([0, *map(len, chunks)])

@@ -1,5 +1,6 @@
 """A text file as cells. Arrow splits the regular bulk, and the csv module the rest."""
 
+import codecs
 import csv
 import io
 import re
@@ -29,6 +30,7 @@ _BLOCK_BYTES = 1 << 23
 def to_utf8(data: bytes) -> tuple[bytes, str]:
     """Return a text in UTF-8 with a line feed at each line's end, and the encoding that it had."""
     encoding = "utf-8"
+    data = data.removeprefix(codecs.BOM_UTF8)
     if not data.isascii() or b"\0" in data[:4096]:
         text, encoding = decode(data)
         data = text.replace("\N{BYTE ORDER MARK}", "").encode(errors="replace")

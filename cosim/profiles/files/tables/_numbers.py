@@ -136,6 +136,8 @@ def _plain_numbers(cells: Cells, decimal: Decimal) -> Floats | None:
         if cells.contain(b"."):
             return None
         array = pc.replace_substring(array, ",", ".")
+    if pc.min(pc.binary_length(array)).as_py() == 0:
+        array = pc.if_else(pc.equal(array, ""), None, array)
     with suppress(pa.ArrowInvalid):
         return np.array(array.cast(pa.float64()).to_numpy())
     missing = pc.is_in(pc.ascii_lower(array), pa.array(sorted(_MISSING)))
