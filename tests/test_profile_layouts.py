@@ -97,7 +97,7 @@ def test_stacked_meters_across_the_repeated_hour(read):
 
 @pytest.mark.parametrize(
     ("heading", "labels"),
-    [("Quality", "AEAAEEAE"), ("Tariff", "LLHHHHLL"), ("Meter", "aaaabbbb")],
+    [("Meter status", "AEAAEEAE"), ("Tariff", "LLHHHHLL"), ("Meter", "aaaabbbb")],
 )
 def test_a_column_of_labels_does_not_split_one_series(read, heading, labels):
     content = table(f"time,{heading},kW", [[label, at % 3] for at, label in enumerate(labels)])
@@ -235,6 +235,7 @@ def test_stacked_parquet(read):
         (b"PAR1\0\0 cut short", "damaged Parquet"),
         ('<?xml version="1.0"?>\n<feed>\n5\n</feed>', "it is XML"),
         ('{"load": [\n1,\n2]}', "it is JSON"),
+        (nem12(), "no interval data"),
         ("100,NEM13,202305200300,A,B\n250,QB01234567,11,1\n900", "it is NEM13"),
         (nem12(("E1", "kWh", 15, [(20230517, 1, "A")])).replace(",15,", ",30,"), "row 3: .*48 val"),
         ("meter,2023-05-17 00:00,2023-05-17 01:00,2023-05-17 02:00\na,1,2,3", "dates run across"),

@@ -29,6 +29,12 @@ class _Commands(click.Group):
         except CosimError as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2 if isinstance(error, InputError) else 1)
+        except (MemoryError, RuntimeError) as error:
+            # A new thread is the first thing that a limit on address space refuses.
+            if isinstance(error, RuntimeError) and "can't start new thread" not in str(error):
+                raise
+            click.echo("Error: out of memory. Use shorter profiles, or fewer --jobs.", err=True)
+            ctx.exit(1)
         except KeyboardInterrupt:
             click.echo(
                 "Interrupted. A run keeps every interval that it finished. "

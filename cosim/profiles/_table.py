@@ -97,10 +97,15 @@ def read_table(scenario: Scenario, kind: Kind) -> Table | None:
 
 def _read(request: Request) -> Table:
     # The reader needs pandas and pyarrow, which a run without files should not wait for.
+    import pyarrow
+
     from cosim.profiles.files._reader import make_series
     from cosim.profiles.files.layouts._recognise import read_recording
 
     recording, digest = read_recording(request)
     series = make_series(recording, request)
+    # Arrow would keep the cells' memory for the whole run.
+    del recording
+    pyarrow.default_memory_pool().release_unused()
     notes, warnings = tuple(request.notes), tuple(request.warnings)
     return Table(request.kind, request.path, digest, notes, warnings, series, request.slot)

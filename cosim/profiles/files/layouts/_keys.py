@@ -52,7 +52,7 @@ def is_headed_as_key(column: Column) -> bool:
     if measure_of(column.name).quantity == IDENTIFIER:
         return True
     if column.holds == "text":
-        return has_word(pattern, words)
+        return _ends_in(pattern, words)
     named = re.fullmatch(rf"(?:{pattern})(?: code| name)?", words) and words != "load"
     whole = not any(re.fullmatch(r"-?\d*[.,]\d+", cell) for cell in column.cells.sample())
     return bool(named and whole)
@@ -119,6 +119,11 @@ def one_axis(walls: Sequence[Ints]) -> tuple[Ints, list[Ints]]:
     return first, np.split(codes, np.cumsum([len(wall) for wall in walls])[:-1])
 
 
+def _ends_in(pattern: str, words: str) -> bool:
+    """Meters are headed "meter" or "meter name", but not "meter status"."""
+    return has_word(f"(?:{pattern})(?: (?:id|no|nr|number|name|code|ref|serial))*$", words)
+
+
 def _names_meters(key: Column) -> bool:
     words = words_of(key.name)
     named = has_word(_METERS, words) or measure_of(key.name).quantity == IDENTIFIER
@@ -175,7 +180,7 @@ def _takes_turns(column: Column, times: Ints) -> bool:
         return False
     if column.holds == "text":
         words = words_of(column.name)
-        named = has_word(f"{_METERS}|{_TAGS}|register|channel", words)
+        named = _ends_in(f"{_METERS}|{_TAGS}|register|channel|id", words)
         if (named and not has_word("type|day|tariff", words)) or len(_quantities(column)) > 1:
             return True
     step = typical_step(distinct_times(times))

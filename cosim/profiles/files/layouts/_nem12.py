@@ -31,7 +31,7 @@ class _Stream:
 
 def read_nem12(rows: Rows, request: Request) -> Recording | None:
     """Return None if the rows are not NEM12."""
-    top = [[cell.upper() for cell in row[:2]] for row in rows.between(0, 4)]
+    top = [",".join(row).upper().split(",")[:2] for row in rows.between(0, 4)]
     if ["100", "NEM13"] in top:
         raise request.error(
             "it is NEM13, which has only a meter's occasional readings. Ask for NEM12."

@@ -4,7 +4,8 @@ import io
 import re
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -110,8 +111,18 @@ def _times(weather: _Weather, name: str, request: Request) -> Times:
     return Times(wall, wall - utc, True, f"its {name} stamps", stamps, site_offset=site_offset)
 
 
+@contextmanager
+def _as_file(text: str) -> Iterator[Path]:
+    """Some of pvlib's readers take only a path."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "weather.txt")
+        path.write_text(text, encoding="ascii", errors="replace")
+        yield path
+
+
 def _tmy3(iotools: Any, text: str) -> _Weather:
-    frame, _ = iotools.read_tmy3(io.StringIO(text), map_variables=False)
+    with _as_file(text) as path:
+        frame, _ = iotools.read_tmy3(path, map_variables=False)
     # pvlib's index moves 24:00 on 28 February of a leap year to 1 March, a day late.
     ends = pd.to_datetime(frame.iloc[:, 0], format="%m/%d/%Y") + pd.to_timedelta(
         frame.iloc[:, 1].str.replace(r"^(\d+:\d+)$", r"\1:00", regex=True)
@@ -155,10 +166,7 @@ def _pvgis(iotools: Any, text: str) -> _Weather:
 
 
 def _surfrad(iotools: Any, text: str) -> _Weather:
-    with tempfile.TemporaryDirectory() as folder:
-        # This reader takes only a path.
-        path = Path(folder, "surfrad.dat")
-        path.write_text(text, encoding="ascii", errors="replace")
+    with _as_file(text) as path:
         frame, site = iotools.read_surfrad(path, map_variables=False)
     # Every station is in the United States, but some files leave out the minus sign.
     return _Weather(frame.rename(columns={"netsolar": "net"}), "end", 3, -abs(site["longitude"]))
