@@ -78,6 +78,8 @@ print(*ThreadPoolExecutor(2).map(lambda path: cosim.load_feeder(path).name, sys.
     [
         ("new loadshape.s npts=-1", "line 9: npts is '-1'"),
         (REGULATOR + "edit regcontrol.reg ptratio=0", "ratio of 0"),
+        ("new capacitor.c bus1=b1 kv=0", "capacitor.c has no finite admittance"),
+        ("new xycurve.e\nnew pvsystem.p bus1=b1 effcurve=e", "xycurve.e has no points"),
     ],
 )
 def test_an_impossible_number_is_refused(tmp_path, extra, message):

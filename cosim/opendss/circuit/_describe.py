@@ -191,6 +191,8 @@ def _measure_banks(dss: Any, banks: list[BankSwitch], ground: int) -> tuple[Bank
     elements = []
     for bank, found in zip(banks, matrices, strict=True):
         dss.Capacitors.Idx(bank.index)
+        if not np.isfinite(found).all():
+            raise InputError(f"capacitor.{bank.name} has no finite admittance. Check its ratings.")
         elements.append(BankElement(node_numbers(dss, ground), np.array([0 * found[0], *found])))
     return tuple(elements)
 

@@ -101,4 +101,6 @@ def curve(dss: Any, name: str) -> tuple[Floats, Floats] | None:
     if not name:
         return None
     dss.XYCurves.Name(name)
+    if not dss.XYCurves.Npts():
+        raise InputError(f"xycurve.{name} has no points.")
     return np.array(dss.XYCurves.XArray()), np.array(dss.XYCurves.YArray())
