@@ -1,4 +1,4 @@
-"""The two-timescale loop: banks and taps every interval, inverters every slot, OpenDSS as judge."""
+"""The two-timescale loop: banks and taps every interval, inverters every slot, and OpenDSS."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -88,7 +88,7 @@ class Simulation:
             decision.v_acted_pu,
         )
         if truth.slot is not slot:
-            # The feeder's own controls moved, so the model is judged at where they ended.
+            # The feeder's own controls moved, so the prediction is made where they ended.
             self.ledger.follow(truth.slot)
             view, v_model_pu = replace(view, slot=view.slot.ending_as(truth.slot)), None
             v_acted_pu = decision.v_pu if v_acted_pu is None else v_acted_pu

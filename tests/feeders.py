@@ -1,4 +1,4 @@
-"""Small circuits and plain-OpenDSS helpers. Nothing here imports the plant."""
+"""Small circuits and plain-OpenDSS helpers. Nothing here imports the simulator."""
 
 import numpy as np
 import opendssdirect

@@ -234,7 +234,7 @@ def test_every_kind_of_network(validate, tmp_path, kind):
     ],
 )
 @pytest.mark.parametrize("bases", [BASES, "", "set voltagebases=[12.47]\ncalcvoltagebases"])
-def test_which_nodes_are_judged_and_on_what_base(tmp_path, kind, bus, suffixes, base_kv, bases):
+def test_which_nodes_are_monitored_and_on_what_base(tmp_path, kind, bus, suffixes, base_kv, bases):
     nodes = cosim.load_feeder(write_feeder(tmp_path, SMALL, KINDS[kind], bases=bases)).nodes
     here = {
         n: kv for n, kv in zip(nodes.names, nodes.base_kv, strict=True) if n.startswith(f"{bus}.")

@@ -6,6 +6,7 @@ import numpy as np
 
 from cosim.control.switching._base import Policy, Setup
 from cosim.control.switching._protocol import Observation
+from cosim.core._errors import InputError
 from cosim.core._step import Action, View
 from cosim.models._controls import step_sizes
 from cosim.models._least_squares import BoxLeastSquares
@@ -27,6 +28,11 @@ class Realtime(Policy):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
+        if not self.objective.is_least_squares:
+            raise InputError(
+                "--capacitors realtime serves only --objective deviation, with no band. Use "
+                "--capacitors dqn, greedy or smoothed."
+            )
         self._models = setup.models
         self._sizes = step_sizes(setup.models.grid.circuit)
         self._problem = lru_cache(setup.models.grid.cache_size())(_joint_problem)
