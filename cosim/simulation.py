@@ -83,10 +83,8 @@ class Simulation:
         if truth.own_action is not NO_ACTION:
             action, sent = action | truth.own_action, sent | truth.own_action
         assert action.q_kvar is not None
-        v_model_pu, v_acted_pu = (
-            decision.v_pu if sent is decision.action else None,
-            decision.v_acted_pu,
-        )
+        v_model_pu = decision.v_pu if sent is decision.action else None
+        v_acted_pu = decision.v_acted_pu
         if truth.slot is not slot:
             # The feeder's own controls moved, so the prediction is made where they ended.
             self.ledger.follow(truth.slot)

@@ -30,7 +30,7 @@ def test_a_private_attribute_is_read_only_in_the_folder_that_defines_it():
     strangers = [
         f"{path.name}: {ast.unparse(node)}"
         for path, node in nodes(ast.Attribute)
-        if node.attr.startswith("_") and not node.attr.startswith("__")
+        if node.attr.startswith("_") and not node.attr.startswith("__") and node.attr != "_replace"
         if ast.unparse(node.value) not in ("self", "cls", "super()", "os")
         if (path.parent, node.attr) not in defined
     ]

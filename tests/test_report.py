@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 import cosim
 from cosim.report import _page, _reading, _write
-from cosim.report._clock import Clock
+from cosim.report._clock import TimeAxis
 from cosim.report._comparison_page import comparison_page
 from cosim.report._drawing import house_style
 from cosim.report._layout import _diagram
@@ -297,7 +297,7 @@ def test_a_diagram_has_no_crossings_and_no_two_buses_in_one_place(choices):
 )
 def test_time_axes_show_the_clock(start, minutes, steps, ticks):
     axes = Figure().add_subplot()
-    Clock(pd.Timestamp(start).to_pydatetime(), minutes).mark(axes, steps)
+    TimeAxis(pd.Timestamp(start).to_pydatetime(), minutes).mark(axes, steps)
     shown = {round(t.get_position()[0], 6): t.get_text() for t in axes.get_xticklabels()}
     assert ticks.items() <= shown.items()
     assert len(shown) <= 7

@@ -29,7 +29,7 @@ class Notice(NamedTuple):
 
 
 @dataclass
-class _Group:
+class _Named:
     gravity: Gravity
     texts: dict[str, None] = field(default_factory=dict)
     names: dict[str, None] = field(default_factory=dict)
@@ -43,13 +43,13 @@ class _Group:
 
 class Warnings:
     def __init__(self, notices: Iterable[Notice] = ()) -> None:
-        self._groups: dict[str, _Group] = {}
+        self._groups: dict[str, _Named] = {}
         for gravity, text in notices:
             self.add(gravity, text)
 
     def add(self, gravity: Gravity, text: str, kind: str = "") -> None:
         """Add a warning. Of those that share a `kind`, the first is shown and the rest counted."""
-        self._groups.setdefault(kind or text, _Group(gravity)).texts[text] = None
+        self._groups.setdefault(kind or text, _Named(gravity)).texts[text] = None
 
     def name(self, gravity: Gravity, text: str, names: Iterable[str]) -> None:
         """Add to the names that stand for the `{}` in `text`. With none there is no warning."""

@@ -1,4 +1,4 @@
-"""Clock time on an axis that counts slots or intervals."""
+"""TimeAxis time on an axis that counts slots or intervals."""
 
 import math
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct",
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeAxis:
     """Step 0 begins at `start`. Where the data had no dates, days are counted from 1."""
 
     start: datetime

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cosim.core._arrays import Floats
 from cosim.core._scenario import Scenario
-from cosim.report._clock import Clock
+from cosim.report._clock import TimeAxis
 from cosim.report._thinning import Extremes, bin_width, extremes, joined, means
 from cosim.results._reader import TableReader
 from cosim.results._result import Result
@@ -56,14 +56,14 @@ class Run:
         return self.scenario.v_min_pu, self.scenario.v_max_pu
 
     @cached_property
-    def clock(self) -> Clock:
+    def clock(self) -> TimeAxis:
         """The clock of the slots."""
         start = pd.Timestamp(self.slots["time"].iloc[0]).to_pydatetime()
-        return Clock(start, self.scenario.slot_minutes)
+        return TimeAxis(start, self.scenario.slot_minutes)
 
     @property
-    def interval_clock(self) -> Clock:
-        return Clock(self.clock.start, self.scenario.slot_minutes * self.scenario.interval_slots)
+    def interval_clock(self) -> TimeAxis:
+        return TimeAxis(self.clock.start, self.scenario.slot_minutes * self.scenario.interval_slots)
 
     @cached_property
     def intervals(self) -> pd.DataFrame:

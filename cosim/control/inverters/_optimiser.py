@@ -34,7 +34,7 @@ _FAIRNESS = 1.2
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class SetpointPlan:
     """The controls `x`, with the taps where they are expected to settle."""
 
     local: LocalModel
@@ -88,7 +88,7 @@ class Optimiser:
         if linear and objective.is_least_squares:
             self._small_move = _SMALL_LINEAR_MOVE
 
-    def plan(self, slot: Conditions, doubt_pu: Floats | float = 0.0) -> Plan:
+    def plan(self, slot: Conditions, doubt_pu: Floats | float = 0.0) -> SetpointPlan:
         controls, band = self.controls, None
         lower, upper = (controls.vector(slot, q) for q in (slot.q_min_kvar, slot.q_max_kvar))
         most_shed = controls.vector(slot, slot.q_max_kvar, slot.pv_kw)
@@ -111,7 +111,7 @@ class Optimiser:
             x[: controls.banks.start] += (reach - 1) * (x - local.x)[: controls.banks.start]
             local = self._towards(slot, local, x)
             x = local.x
-        plan = Plan(local, x, lower[controls.taps])
+        plan = SetpointPlan(local, x, lower[controls.taps])
         self._last, self._expected_pu = x, plan.v_pu
         return plan
 

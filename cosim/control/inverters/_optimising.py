@@ -3,7 +3,7 @@
 from typing import Any
 
 from cosim.control.inverters._base import Controller
-from cosim.control.inverters._optimiser import Optimiser, Plan
+from cosim.control.inverters._optimiser import Optimiser, SetpointPlan
 from cosim.core._scenario import Scenario
 from cosim.core._step import Conditions, Decision, Record, View
 from cosim.models._lindistflow import LinearModels
@@ -36,7 +36,7 @@ class OptimisingController(Controller):
     def solve_held(self, slot: Conditions) -> Decision:
         raise NotImplementedError
 
-    def follow(self, slot: Conditions, plan: Plan) -> Decision:
+    def follow(self, slot: Conditions, plan: SetpointPlan) -> Decision:
         return Decision(plan.action, v_acted_pu=plan.v_pu)
 
     def observe(self, reading: Record) -> None:

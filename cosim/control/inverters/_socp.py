@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.control.inverters._corrected import Corrected
 from cosim.control.inverters._lindistflow import LinDistFlowQp
-from cosim.control.inverters._optimiser import Plan
+from cosim.control.inverters._optimiser import SetpointPlan
 from cosim.control.inverters._optimising import OptimisingController
 from cosim.control.inverters._protocol import EXACT_GAP
 from cosim.core._arrays import Floats
@@ -34,7 +34,7 @@ class _ConeController(OptimisingController):
     def solve(self, slot: Conditions, q_kvar: Floats, **limits: Any) -> ConeSolution:
         raise NotImplementedError
 
-    def follow(self, slot: Conditions, plan: Plan) -> Decision:
+    def follow(self, slot: Conditions, plan: SetpointPlan) -> Decision:
         assert self.optimiser is not None
         slot, solution = self.optimiser.controls.applied(slot, plan.x), None
         if self.optimiser.trusts_relays:

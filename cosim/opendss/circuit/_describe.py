@@ -16,7 +16,7 @@ from cosim.opendss.circuit._buses import Bus
 from cosim.opendss.circuit._devices import DeviceReader
 from cosim.opendss.circuit._network import UNMODELLED, Network
 from cosim.opendss.circuit._regulators import read_regulators, read_relays
-from cosim.opendss.circuit._study import Study
+from cosim.opendss.circuit._study import FileStudy
 from cosim.opendss.circuit._switching import BankSwitch, TapChanger, write_steps, write_taps
 from cosim.opendss.circuit._time import TimeReader
 from cosim.opendss.script._script import Script
@@ -38,7 +38,7 @@ class Switchgear:
 def describe(
     dss: Any,
     script: Script,
-    study: Study,
+    study: FileStudy,
     scenario: Scenario,
     network: Network,
     buses: dict[str, Bus],

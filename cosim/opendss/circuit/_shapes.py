@@ -11,7 +11,7 @@ from cosim.core._errors import InputError
 from cosim.core._shapes import Shape
 from cosim.opendss._elements import number, quoted, text
 from cosim.opendss._warnings import Gravity, Warnings
-from cosim.opendss.circuit._study import KINDS, Study, option
+from cosim.opendss.circuit._study import KINDS, FileStudy, option
 
 _NO_YEARLY_FALLBACK = ("load", "generator", "vsource", "isource")
 _USE_DUTY_START = (("pvsystem", "duty"), ("pvsystem", "yearly"), ("generator", "duty"))
@@ -21,7 +21,7 @@ _POINTS = {"tshape": "Temp", "priceshape": "Price"}
 class ShapeReader:
     """Reads each shape once, however many devices share it."""
 
-    def __init__(self, dss: Any, study: Study, warnings: Warnings) -> None:
+    def __init__(self, dss: Any, study: FileStudy, warnings: Warnings) -> None:
         self._dss, self._study, self._warnings = dss, study, warnings
         self._known: dict[tuple[str, str], Shape | None] = {}
 

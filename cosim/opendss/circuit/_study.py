@@ -16,7 +16,7 @@ _ADMITTANCE = 2
 
 
 @dataclass(frozen=True)
-class Study:
+class FileStudy:
     kind: str
     """One of `KINDS`."""
     has_shapes: bool
@@ -29,7 +29,7 @@ class Study:
     growth: float
 
 
-def read_study(dss: Any, script: Script, warnings: Warnings) -> Study:
+def read_study(dss: Any, script: Script, warnings: Warnings) -> FileStudy:
     """Read it before any setting of the engine is changed."""
     solution, present = dss.Solution, _kinds_present(dss)
     asked = script.study
@@ -42,7 +42,7 @@ def read_study(dss: Any, script: Script, warnings: Warnings) -> Study:
         mode = _TIMED
     year = solution.Year()
     growth = (1 + float(option(dss, "%growth")) / 100) ** (year - 1) if year else 1.0
-    study = Study(
+    study = FileStudy(
         kind=kind,
         has_shapes=bool(present),
         asked=bool(present) and asked in KINDS,

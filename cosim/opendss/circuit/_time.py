@@ -13,7 +13,7 @@ from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._buses import ROOT3
 from cosim.opendss.circuit._network import source_amps
 from cosim.opendss.circuit._shapes import ShapeReader
-from cosim.opendss.circuit._study import Study
+from cosim.opendss.circuit._study import FileStudy
 
 FIXED_KVAR_GENERATORS = (4, 5)
 _FIXED_KVAR_LOADS = (6, 7)
@@ -24,7 +24,7 @@ _SET_ASIDE = "Runs do not follow these settings: {}."
 class TimeReader:
     """Each `add_` method reads the active device, and leaves it active."""
 
-    def __init__(self, dss: Any, study: Study, warnings: Warnings) -> None:
+    def __init__(self, dss: Any, study: FileStudy, warnings: Warnings) -> None:
         self._dss, self._study, self._warnings = dss, study, warnings
         self._reader = ShapeReader(dss, study, warnings)
         self._loads: list[Shape | None] = []

@@ -17,13 +17,13 @@ from cosim.opendss._batches import ElementBatch
 from cosim.opendss._elements import each, number, quoted, text
 from cosim.opendss._warnings import Warnings
 from cosim.opendss.circuit._shapes import ShapeReader
-from cosim.opendss.circuit._study import KINDS, Study
+from cosim.opendss.circuit._study import KINDS, FileStudy
 from cosim.opendss.circuit._time import FIXED_KVAR_GENERATORS
 
 _UNCHANGED_KVA = 1e-3
 
 
-def give_storage_its_signal(dss: Any, study: Study) -> None:
+def give_storage_its_signal(dss: Any, study: FileStudy) -> None:
     """Let storage that goes by load level or price go by a shape of the same values.
 
     The engine moves those two signals only in a whole step of its own.
@@ -37,7 +37,7 @@ def give_storage_its_signal(dss: Any, study: Study) -> None:
             dss.Text.Command(f"edit {quoted(f'storage.{name}')} dispmode=default {follow}")
 
 
-def start_time_series(dss: Any, circuit: Circuit, study: Study, slot_seconds: float) -> None:
+def start_time_series(dss: Any, circuit: Circuit, study: FileStudy, slot_seconds: float) -> None:
     commands = ["new loadshape.cosim_flat npts=1 mult=[1]"]
     if dss.Loads.Count():
         commands.append("batchedit load..* status=fixed")
@@ -71,7 +71,7 @@ def _shape_command(name: str, shape: Shape) -> str:
     return f"new loadshape.{name} npts={len(shape.p)} {times} mult={shape.p.tolist()}{edge}"
 
 
-class Clock:
+class EngineClock:
     """Sets the time, and reads what the generators and the storage are dispatched to."""
 
     def __init__(self, dss: Any, circuit: Circuit, indices: dict[str, list[int]]) -> None:

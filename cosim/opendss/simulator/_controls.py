@@ -7,7 +7,7 @@ from cosim.core._scenario import Scenario
 from cosim.opendss._elements import each, number, quoted, text
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._describe import Switchgear
-from cosim.opendss.circuit._study import Study
+from cosim.opendss.circuit._study import FileStudy
 from cosim.opendss.circuit._switching import enable
 from cosim.opendss.script._commands import SOLVE
 from cosim.opendss.script._script import Command, Script
@@ -111,7 +111,7 @@ def _share(
 
 
 def choose_controls(
-    dss: Any, scenario: Scenario, study: Study, gear: Switchgear, warnings: Warnings
+    dss: Any, scenario: Scenario, study: FileStudy, gear: Switchgear, warnings: Warnings
 ) -> OwnControls:
     """Disable the bank and tap controls that must not act, and describe all that are left."""
     native = scenario.capacitors == "native"

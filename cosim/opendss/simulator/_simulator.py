@@ -14,7 +14,7 @@ from cosim.core._step import Action, Conditions, Truth
 from cosim.opendss._engine import Engine
 from cosim.opendss.circuit._describe import Switchgear
 from cosim.opendss.circuit._switching import enable, read_steps, read_taps, write_steps, write_taps
-from cosim.opendss.simulator._clock import Clock
+from cosim.opendss.simulator._clock import EngineClock
 from cosim.opendss.simulator._controls import OwnControls
 from cosim.opendss.simulator._journal import Journal, entries
 from cosim.opendss.simulator._reversal import Reversals
@@ -56,7 +56,7 @@ class Simulator:
         self.steps, self.taps = gear.steps, gear.taps
         self._engine, self._dss = engine, engine.dss
         self._wiring = Wiring(engine.dss, circuit, indices, controls.sheds)
-        self._clock = Clock(engine.dss, circuit, indices)
+        self._clock = EngineClock(engine.dss, circuit, indices)
         self._controls, self._reversals = controls, reversals
         self._held: set[int] = set()
         self._from_nameplate = False

@@ -13,7 +13,7 @@ from cosim.profiles.files._request import Request, counted, duration
 from cosim.profiles.files._timeline import MAX_VALUES, Timeline
 
 
-class Grid:
+class CellGrid:
     def __init__(self, lines: Mapping[Channel, Timeline], instant: bool, request: Request) -> None:
         distinct = list(dict.fromkeys(lines.values()))
         channel, line = min(lines.items(), key=lambda pair: pair[1].step)

@@ -7,7 +7,7 @@ import numpy as np
 from cosim.core._arrays import Floats
 from cosim.profiles._resample import DAY, HOUR
 from cosim.profiles.files._choice import choose
-from cosim.profiles.files._grid import Grid
+from cosim.profiles.files._grid import CellGrid
 from cosim.profiles.files._instants import find_instants
 from cosim.profiles.files._quantities import IRRADIANCE
 from cosim.profiles.files._recording import Channel, Recording
@@ -32,7 +32,7 @@ def make_series(recording: Recording, request: Request) -> Series:
     else:
         line = untimed(len(channels[0].rows), totals >= set(channels), request)
         lines, clock = dict.fromkeys(channels, line), None
-    grid = Grid(lines, stamps == "instant" and not totals, request)
+    grid = CellGrid(lines, stamps == "instant" and not totals, request)
 
     # A column at a time, so that a large file is never in memory as numbers twice.
     values = np.empty((len(grid.times), len(channels)), order="F")
@@ -83,7 +83,7 @@ def _stamping(recording: Recording, channels: Sequence[Channel], request: Reques
     return stamps
 
 
-def _check_daylight(values: Floats, grid: Grid, clock: Clock, request: Request) -> None:
+def _check_daylight(values: Floats, grid: CellGrid, clock: Clock, request: Request) -> None:
     """Warn of sun at night, which nearly always means that the file is in UTC."""
     span = grid.slots * request.slot
     edges = np.append(grid.times, max(span, grid.times[-1]))
