@@ -39,7 +39,7 @@ def profile_speed(repeats: int, folder: Path) -> None:
         for name, (s, mb) in zip(_READERS, (theirs, ours), strict=True)
     ]
     rows.append(("Ratio", f"{ours[0] / theirs[0]:.2f}", f"{ours[1] / theirs[1]:.2f}"))
-    show_table(["Reader", "CPU, s", "Peak, MB"], [*rows, ("Target", "3", "2")])
+    show_table(["Reader", "CPU, s", "Peak, MB"], rows)
     path.unlink()
 
 

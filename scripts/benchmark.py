@@ -29,13 +29,22 @@ from cosim.running._assembly import assemble
 from cosim.running._inputs import read_inputs
 
 LARGE = {"add_pv": 100, "regulators": "locked", "capacitors": "fixed"}
-# Inverters, capacitors, and the target in plain loops.
-CASES = [
-    ("lindistflow", "fixed", 1.5),
-    ("corrected", "fixed", 2.5),
-    ("lindistflow", "dqn", 4),
-    ("lindistflow", "dqn-paper", 4),
-]
+# The reference loops take the circuit and the loads of the first case.
+CASES: dict[str, dict[str, Any]] = {
+    "lindistflow, fixed": {"capacitors": "fixed"},
+    "corrected, fixed": {"inverters": "corrected", "capacitors": "fixed"},
+    "defaults (dqn)": {},
+    "dqn-paper": {"capacitors": "dqn-paper"},
+}
+LARGE_CASES: dict[str, dict[str, Any]] = {
+    "fixed, taps locked": LARGE,
+    "defaults, regulators acting": {"add_pv": 100},
+    "corrected, taps controlled": {
+        "add_pv": 100,
+        "inverters": "corrected",
+        "regulators": "controlled",
+    },
+}
 
 
 @click.command(help=__doc__)
@@ -53,10 +62,9 @@ def main(parts: tuple[str, ...], large_feeder: str | None, repeats: int, slots: 
     with tempfile.TemporaryDirectory() as scratch, one_thread():
         out = Path(scratch, "out")
         if "loops" in parts:
-            cases = [({"inverters": i, "capacitors": c}, target) for i, c, target in CASES]
-            loops("ieee123", cases, slots, repeats, out)
+            loops("ieee123", CASES, slots, repeats, out)
             if large_feeder:
-                loops(large_feeder, [(LARGE, 2.5)], slots // 10, repeats, out)
+                loops(large_feeder, LARGE_CASES, slots // 10, repeats, out)
         if "socp" in parts:
             socp(slots // 20, repeats)
         if "jobs" in parts:
@@ -75,32 +83,31 @@ def main(parts: tuple[str, ...], large_feeder: str | None, repeats: int, slots: 
 
 
 def loops(
-    feeder: str, cases: list[tuple[dict[str, Any], float]], slots: int, repeats: int, out: Path
+    feeder: str, cases: dict[str, dict[str, Any]], slots: int, repeats: int, out: Path
 ) -> None:
     def ours(options: dict[str, Any]) -> float:
         result = cosim.run(feeder, slots=slots, out=out, force=True, **options)
         return float(result.summary["loop_seconds"]) / slots
 
-    ours(cases[0][0])
+    ours(next(iter(cases.values())))
     reference = ReferenceLoops(cosim.load_result(out), slots)
-    contenders: dict[tuple[str, object], Callable[[], float]] = {
-        ("Plain loop", ""): reference.plain,
-        ("Engine limit", ""): reference.engine_limit,
-        ("Textbook loop", ""): partial(reference.textbook, max(slots // 100, 1)),
+    contenders: dict[str, Callable[[], float]] = {
+        "Plain loop": reference.plain,
+        "Engine limit": reference.engine_limit,
+        "Textbook loop": partial(reference.textbook, max(slots // 100, 1)),
     }
-    for options, target in cases:
-        name = f"cosim, {options.get('inverters', 'lindistflow')}, {options['capacitors']}"
-        contenders[name, target] = partial(ours, options)
+    for name, options in cases.items():
+        contenders[f"cosim, {name}"] = partial(ours, options)
     times = defaultdict(list)
     for _ in range(repeats):
         for key, measure in contenders.items():
             times[key].append(measure())
-    plain = median(times["Plain loop", ""])
+    plain = median(times["Plain loop"])
     rows = [
-        (name, f"{median(found) * 1e6:,.0f}", f"{median(found) / plain:.2f}", target)
-        for (name, target), found in times.items()
+        (name, f"{median(found) * 1e6:,.0f}", f"{median(found) / plain:.2f}")
+        for name, found in times.items()
     ]
-    show_table([feeder, "µs a slot", "Plain loops", "Target"], rows)
+    show_table([feeder, "µs a slot", "Plain loops"], rows)
 
 
 def socp(slots: int, repeats: int) -> None:
@@ -134,13 +141,13 @@ def jobs(repeats: int, out: Path) -> None:
     one, two = map(median, zip(*rounds, strict=True))
     ratios = [serial / parallel for serial, parallel in rounds]
     say(
-        f"A study: {one:.0f} s with --jobs 1, {two:.0f} s with 2: {one / two:.2f} (target 1.6), "
+        f"A study: {one:.0f} s with --jobs 1, {two:.0f} s with 2: {one / two:.2f}, "
         f"and {min(ratios):.2f} to {max(ratios):.2f} by round"
     )
 
 
 def scale(large_feeder: str | None, repeats: int, out: Path) -> None:
-    say(f"cosim --help: {median(command('--help')[0] for _ in range(repeats)):.2f} s (target 0.3)")
+    say(f"cosim --help: {median(command('--help')[0] for _ in range(repeats)):.2f} s")
     for policy in ("fixed", "dqn"):
         found = []
         for slots in (10_080, 100_800):
@@ -150,15 +157,15 @@ def scale(large_feeder: str | None, repeats: int, out: Path) -> None:
             found.append((seconds, in_loop, megabytes))
         whole, loop, memory = (long / short for short, long in zip(*found, strict=True))
         say(
-            f"Ten weeks over one, {policy}: time {whole:.1f}, in the loop {loop:.1f} (target 11), "
-            f"memory {memory:.2f} (target 1.2) from {found[0][2]:.0f} MB"
+            f"Ten weeks over one, {policy}: time {whole:.1f}, in the loop {loop:.1f}, "
+            f"memory {memory:.2f} from {found[0][2]:.0f} MB"
         )
     if large_feeder:
         options = [f"--{key.replace('_', '-')}={value}" for key, value in LARGE.items()]
         large = ("run", large_feeder, *options, "--out", out, "--force")
         say(
-            f"{large_feeder}: start-up and one slot {command(*large, '--slots', 1)[0]:.1f} s "
-            f"(target 10), a day in {command(*large)[1]:.0f} MB (target 1,500)"
+            f"{large_feeder}: start-up and one slot {command(*large, '--slots', 1)[0]:.1f} s, "
+            f"a day in {command(*large)[1]:.0f} MB"
         )
 
 
