@@ -367,3 +367,11 @@ def test_a_run_with_moving_taps_resumes_to_the_same_tables(tapped, tmp_path, mon
     )
     assert starts[0][0] >= 15
     assert table_bytes(tmp_path / "cut") == table_bytes(whole.folder)
+
+
+def test_a_policy_says_when_its_model_had_no_solution(run, tmp_path):
+    load = "new load.l bus1=out kv=12.47 kw=1000 vminpu=0 vlowpu=0\n"
+    master = write_feeder(tmp_path, HEAD, KINDS["plain"], load)
+    options = {"regulators": "controlled", "capacitors": "greedy", "inverters": "off"}
+    warnings = run(master, **options, **series(tmp_path, [90, 1], 0.0)).summary["warnings"]
+    assert any("The policy's model had no solution 1 times" in warning for warning in warnings)

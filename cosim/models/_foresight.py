@@ -86,12 +86,18 @@ def regulated(
 
 
 def foresee(
-    problem: Problem, lower: Floats, upper: Floats, price: float, trust_relays: bool
+    problem: Problem,
+    lower: Floats,
+    upper: Floats,
+    price: float,
+    trust_relays: bool,
+    settles: bool = False,
 ) -> Floats:
     """Return the best controls, with the taps where they will settle. The bounds hold them now.
 
     `price` is charged for each tap step. Without `trust_relays` the model is too poor to
-    place a reading within its band, and only the first way is used.
+    place a reading within its band, and only the first way is used. With `settles`, the first
+    way is tried only if the taps cannot be kept still.
     """
     local, rule = problem.local, problem.local.rule
     if rule is None:
@@ -112,6 +118,9 @@ def foresee(
     idle = np.clip(0, lower, upper)
     if not (lower < upper).any():
         return outcome(idle)
+    if settles and trust_relays:
+        with suppress(InfeasibleError):
+            return outcome(held_at(start, None))
     planned = outcome(regulated(problem, lower, upper))
     if not trust_relays:
         return planned

@@ -19,9 +19,12 @@ from cosim.models._foresight import foresee, settled, step_price, still_between
 from cosim.models._lindistflow import magnitudes
 from cosim.models._local import LocalModel, LocalModels
 from cosim.models._objective import Objective
+from cosim.models._pooling import MOST_POOLS
 from cosim.models._problem import Problem
 
 _MAX_ROUNDS = 8
+_REVIEW_SLOTS = 5
+"""With many plants, taps that can be kept still are weighed against others only this often."""
 _MEMORY_SLOTS = 120
 # The largest move of a squared voltage that is trusted to the slopes. A band needs more care, and
 # LinDistFlow's own error would hide any.
@@ -58,8 +61,10 @@ class SetpointPlan:
     def moves_taps(self) -> bool:
         return bool((self.x[self.local.slopes.controls.taps] != self.start).any())
 
-    def limits_on_kvar(self) -> tuple[Floats, Floats, Floats]:
+    def limits_on_kvar(self) -> tuple[Floats, Floats, Floats] | None:
         """Return A, low and high: the taps stay where planned while low <= A q <= high."""
+        if self.local.rule is None:
+            return None
         slopes, now = self.local.slopes, self.local.readings_at(self.x)
         low, high = still_between(self.local, self.x[slopes.controls.taps], now)
         per_kvar = slopes.readings[:, slopes.controls.kvar]
@@ -100,9 +105,9 @@ class Optimiser:
             local = self._local(slot, np.clip(self._last, lower, most_shed))
         except SolverError:
             local = self._local(slot, np.clip(0, lower, upper))
-        reach = 1.0
+        reach, settles = 1.0, len(slot.pv_kw) > MOST_POOLS and slot.index % _REVIEW_SLOTS > 0
         for count in range(_MAX_ROUNDS):
-            x = self._best(Problem(local, band), lower, upper, most_shed)
+            x = self._best(Problem(local, band), lower, upper, most_shed, settles)
             move = np.abs(local.v_squared_at(x) - local.v_squared).max()
             if move <= self._small_move:
                 break
@@ -129,9 +134,11 @@ class Optimiser:
         self._surprises.set_state(state["surprises"])
         self._last = state["last"]
 
-    def _best(self, problem: Problem, lower: Floats, upper: Floats, most_shed: Floats) -> Floats:
+    def _best(
+        self, problem: Problem, lower: Floats, upper: Floats, most_shed: Floats, settles: bool
+    ) -> Floats:
         price, local, band = step_price(self._objective), problem.local, problem.band
-        x = foresee(problem, lower, upper, price, self.trusts_relays)
+        x = foresee(problem, lower, upper, price, self.trusts_relays, settles)
         if band is None or not (most_shed > upper).any():
             return x
         v_squared = local.v_squared_at(x)

@@ -21,7 +21,10 @@ class OptimisingController(Controller):
     def __init__(self, models: LinearModels, scenario: Scenario) -> None:
         super().__init__(models, scenario)
         feeder = models.grid.feeder
-        general = feeder.regulators.active or not self.objective.is_least_squares
+        # The general form needs no new slopes after each step of a controlled tap.
+        controlled = scenario.regulators == "controlled" and feeder.regulators.names
+        taps_move = feeder.regulators.active or (controlled and not self.is_linear)
+        general = taps_move or not self.objective.is_least_squares
         self.optimiser = None
         if general and feeder.inverters.names:
             if not self.objective.is_deviation:

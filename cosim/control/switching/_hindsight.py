@@ -48,7 +48,7 @@ class Hindsight(ModelledPolicy):
             f"In {len(self._unsolved):,} slots the model had no solution for some bank state, "
             "and the search avoided that state."
         )
-        return [message] if self._unsolved else []
+        return ([message] if self._unsolved else []) + super().warnings()
 
     def slot_in(self, index: int, state: Ints) -> Conditions:
         """Return a slot with the devices in `state`, and the feeder's own as they start."""

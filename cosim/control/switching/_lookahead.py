@@ -1,6 +1,5 @@
 """`oracle` and `best-fixed` where the states cannot be listed, or the taps' history matters."""
 
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -43,7 +42,7 @@ class RecedingOracle(_LocalHindsight):
     def __init__(self, setup: Setup, schedule: Schedule) -> None:
         super().__init__(setup, schedule)
         self.searched_on = f"{self.searched_on}, {sum(_BLOCKS) + 1} intervals ahead"
-        self.mends = self.objective.enforces_band
+        self.mends = bool(self.devices.taps) or self.objective.enforces_band
         self._q_kvar = np.zeros(len(self.feeder.inverters.names))
         self._others, self._taps = (
             self.feeder.other_banks.initial_steps,
@@ -56,7 +55,7 @@ class RecedingOracle(_LocalHindsight):
         try:
             return self.devices.action(self._next_state(observation.interval, current))
         except SolverError:
-            self._unsolved.add(observation.interval * self.scenario.interval_slots)
+            self.failures += 1
             return NO_ACTION
 
     def observe(self, interval: IntervalRecord) -> None:
@@ -170,7 +169,7 @@ class SearchedBestFixed(_LocalHindsight):
     def _state(self) -> Ints:
         model, devices, slots = self.model, self.devices, self._schedule.slots
         state = start = devices.initial
-        with suppress(SolverError):
+        try:
             for _ in range(2):  # The second time, the slopes are taken near the answer.
                 mean = self._rows(state).mean(axis=0)
                 state = model.search(mean, state, start, devices.prices / slots, self._everywhere)
@@ -183,6 +182,8 @@ class SearchedBestFixed(_LocalHindsight):
                 state = near[total.argmin()]
                 if self._is_listed or not total.argmin():
                     break
+        except SolverError:
+            self.failures += 1
         return state
 
     def _rows(self, state: Ints) -> Floats:

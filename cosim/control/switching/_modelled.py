@@ -49,6 +49,8 @@ class ModelledPolicy(Policy):
         self.devices, self._models = self.model.devices, setup.models
         self.mends = bool(self.devices.taps) or self.objective.enforces_band
         self._left_broken = 0.0
+        self.failures = 0
+        """How often the model had no answer, so that the banks and taps stayed as they were."""
 
     def rows(self, interval: IntervalRecord) -> Floats | None:
         """Return an interval's rows, or None where it has nothing to teach."""
@@ -58,6 +60,7 @@ class ModelledPolicy(Policy):
         try:
             return self.model.rows(interval.slots, np.array([r.v_pu for r in interval.slots]))
         except SolverError:
+            self.failures += 1
             return None
 
     def mend(self, slot: Conditions, decision: Decision, observation: Observation) -> Action:
@@ -100,16 +103,28 @@ class ModelledPolicy(Policy):
                 model.v_squared(row)[:] += anchor
             self._left_broken = model.broken(row, state)
         except SolverError:
+            self.failures += 1
             return NO_ACTION
         return devices.action(state)
+
+    def warnings(self) -> list[str]:
+        message = (
+            f"The policy's model had no solution {self.failures:,} times. The banks and taps then "
+            "stayed as they were."
+        )
+        return [message] if self.failures else []
 
     def forget(self) -> None:
         self.model.forget()
 
     def get_state(self) -> dict[str, Any]:
-        return {"model": self.model.get_state(), "left_broken": self._left_broken}
+        return {
+            "model": self.model.get_state(),
+            "left_broken": self._left_broken,
+            "failures": self.failures,
+        }
 
     def set_state(self, state: dict[str, Any]) -> None:
         if "model" in state:
             self.model.set_state(state["model"])
-            self._left_broken = state["left_broken"]
+            self._left_broken, self.failures = state["left_broken"], state["failures"]

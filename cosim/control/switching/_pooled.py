@@ -62,6 +62,7 @@ class PooledPolicy(ModelledPolicy):
         try:
             pool.record(rows, len(slots))
         except SolverError:
+            self.failures += 1
             return
         if self.ration.binds:
             last = pool.costs[LAST_INTERVAL]
@@ -70,6 +71,7 @@ class PooledPolicy(ModelledPolicy):
         try:
             changed = pool.renew(self.devices.state_in(slots[-1].slot), len(slots), self._reach)
         except SolverError:
+            self.failures += 1
             changed = True
         if changed:
             self.pool_changed()

@@ -57,6 +57,7 @@ class Smoothed(ModelledPolicy):
         try:
             return self.model.search(self._mean_row, stay, current, prices, reach)
         except SolverError:
+            self.failures += 1
             return stay
 
     def observe(self, interval: IntervalRecord) -> None:

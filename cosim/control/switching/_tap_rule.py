@@ -50,6 +50,9 @@ class WithTapRule(Policy):
     def agent_file(self) -> bytes | None:
         return self._policy.agent_file()
 
+    def warnings(self) -> list[str]:
+        return self._policy.warnings() + self._rule.warnings()
+
     def forget(self) -> None:
         self._rule.forget()
 
