@@ -221,6 +221,7 @@ CAUSAL = [
     ("corrected", "greedy"),
     ("feedback", "dqn-paper"),
     ("socp", "realtime"),
+    ("feedback", "smoothed"),
 ]
 
 

@@ -119,3 +119,34 @@ def test_an_agent_loads_whatever_the_errors_in_the_model(run, one_bank):
     for errors in ({}, {"impedance_error": 0.3, "seed": 1}):
         again = run(one_bank, agent=agent, **options, **errors).folder / "agent.pt"
         assert torch.load(again, weights_only=True)["learned"]["updates"] == 4
+
+
+@pytest.mark.parametrize("band", [False, True], ids=["reduced model", "general model"])
+@pytest.mark.parametrize("policy", ["dqn", "smoothed"])
+def test_a_days_operations_are_saved_for_when_they_matter(run, one_bank, tmp_path, policy, band):
+    """Each morning the best state flickers for a small gain. Each evening has a long peak."""
+    options = {"enforce_band": band, "v_min_pu": 0.7, "v_max_pu": 1.3, "inverters": "off"}
+    options["load_values"] = "multiplier"
+    ramp = np.linspace(0.1, 1.5, 30)
+    on, off = (run(one_bank, fixed_state=s, **options, **loads(tmp_path, ramp)) for s in "10")
+    even = np.interp(0, off.slots["cost_ac"] - on.slots["cost_ac"], ramp)
+    flicker = np.tile(np.repeat([even + 0.04, even - 0.04], 5), 3)
+    np.savetxt(tmp_path / "days.csv", [*flicker, *[1.7] * 9, *[0.1] * 9] * 2)
+    options |= {"slot_minutes": 30, "interval_slots": 1, "load_profile": tmp_path / "days.csv"}
+    options |= {"capacitors": policy, "fixed_state": "0"}
+    free, limited = (
+        run(one_bank, max_daily_operations=limit, **options).capacitors["c"][48:].to_numpy()
+        for limit in (None, 2)
+    )
+    assert np.abs(np.diff(free[:30])).sum() >= 2
+    assert limited[36:39].all()
+    assert not limited[-2:].any()
+
+
+def test_smoothed_weighs_a_move_against_several_intervals(run, one_bank, tmp_path):
+    options = loads(tmp_path, np.tile(np.repeat([0.05, 1.0], 25), 2))
+    on, off = (run(one_bank, fixed_state=s, **options).intervals["cost_ac"] for s in "10")
+    options["switch_cost"] = 1.5 * (on - off).abs().max()
+    smoothed, greedy = (run(one_bank, capacitors=c, **options) for c in ("smoothed", "greedy"))
+    assert greedy.summary["switches"] == 0
+    assert smoothed.summary["cost_total"] < 0.8 * greedy.summary["cost_total"]

@@ -181,6 +181,8 @@ class Record:
     truth: Truth | None = None
     v_read_pu: Floats | None = None
     """In the sensors' record, each node's reading: NaN with no sensor."""
+    doubt_pu: Floats | float = 0.0
+    """Under an enforced band, how far the voltages may be from what could be expected of them."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,8 @@ _LEAST_LINE_ERROR = 0.01
 """No model is taken to be better than this, whatever the scenario says."""
 _LINE_HOURS = 4.0
 _LOCAL_RATE = 0.1
-_DOUBT_DEVIATIONS = 2.0
+_DOUBT_DEVIATIONS = 3.0
+"""Loads jump, and a band has many nodes, so the usual two would often be passed."""
 _TOLERANCE_PU = 5e-5
 
 
@@ -124,7 +125,7 @@ class Estimator:
         effects = self._patterns.effects
         variance = np.einsum("ij,ij->i", effects @ self._doubt(slot), effects)
         # A squared voltage moves twice as far as the voltage.
-        return np.asarray(_DOUBT_DEVIATIONS * np.sqrt(np.maximum(variance, 0)) / 2)
+        return np.asarray(_DOUBT_DEVIATIONS * np.sqrt(variance + _UNEXPLAINED**2) / 2)
 
     def read(self, reading: Record) -> Estimate | None:
         """Take in a finished slot's readings, and return None if it has none."""

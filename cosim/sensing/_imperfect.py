@@ -68,10 +68,8 @@ class ImperfectSensors(Sensors):
         shed_kw = 0 * slot.pv_kw if action.curtailed_kw is None else action.curtailed_kw
         sent = arrived = np.array([action.q_kvar, shed_kw])
         if chance := self._scenario.message_loss:
-            lost = (
-                generator(self._scenario.seed, "sensing messages", slot.index).random(len(shed_kw))
-                < chance
-            )
+            rng = generator(self._scenario.seed, "sensing messages", slot.index)
+            lost = rng.random(len(shed_kw)) < chance
             arrived = np.where(lost, self._held, sent)
         q_kvar = np.clip(arrived[0], slot.q_min_kvar, slot.q_max_kvar)
         shed_kw = np.minimum(arrived[1], slot.pv_kw)
@@ -103,16 +101,16 @@ class ImperfectSensors(Sensors):
             return reading
         v_pu, objective = estimate.v_pu, self._objective
         cost = objective.cost_of(v_pu**2, estimate.losses_kw, estimate.source_kw)
+        if objective.enforces_band:
+            reading = replace(reading, doubt_pu=self._estimator.doubt_pu(slot))
         return replace(reading, v_pu=v_pu, cost=cost, band_cost=objective.band_cost(v_pu))
 
     def _measure(self, v_pu: Floats, index: int) -> Floats:
         v_read_pu = np.full(len(v_pu), np.nan)
         v_read_pu[self._nodes] = v_pu[self._nodes]
         if noise_pu := self._scenario.voltage_noise_pu:
-            noise = generator(self._scenario.seed, "sensing noise", index).normal(
-                0, noise_pu, len(self._nodes)
-            )
-            v_read_pu[self._nodes] += noise
+            rng = generator(self._scenario.seed, "sensing noise", index)
+            v_read_pu[self._nodes] += rng.normal(0, noise_pu, len(self._nodes))
         return v_read_pu
 
     def get_state(self) -> dict[str, Any]:

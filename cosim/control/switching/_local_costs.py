@@ -85,7 +85,7 @@ class LocalCosts(CostModel):
         local = self._locals.at(slot, x)
         v_squared = v_pu**2 + (x - had) @ local.slopes.v_squared.T
         if self._objective.enforces_band:
-            self._learn_swings(local, v_squared)
+            self._learn_swings(local, v_squared, records[-1].doubt_pu)
         self.stand_at(slot)
         return self._row(slot, replace(local, v_squared=v_squared.mean(axis=0)))[None]
 
@@ -216,11 +216,13 @@ class LocalCosts(CostModel):
         weight = worth / (below + above + 2 * LEAST_MARGIN_PU) ** 2
         return replace(band, weight=np.minimum(weight, band.weight))
 
-    def _learn_swings(self, local: LocalModel, v_squared: Floats) -> None:
+    def _learn_swings(self, local: LocalModel, v_squared: Floats, doubt_pu: Floats | float) -> None:
         now = np.concatenate([local.x, v_squared.mean(axis=0)])
         before = now if self._expected is None else self._expected
         x, expected = np.split(before, [len(local.x)])
-        self._swings.add((v_squared - expected - local.slopes.v_squared @ (local.x - x)) / 2)
+        swings = (v_squared - expected - local.slopes.v_squared @ (local.x - x)) / 2
+        # Estimated voltages swing less than the true ones.
+        self._swings.add(np.vstack([swings - doubt_pu, swings + doubt_pu]))
         self._expected = before + (now - before) * self._expectation_weight
 
     def _outcomes(self, row: Floats, states: Ints, margin: float) -> tuple[Floats, Floats]:

@@ -13,6 +13,7 @@ from cosim.control.switching._protocol import Observation
 from cosim.control.switching._ration import Ration
 from cosim.core._arrays import Floats, Ints
 from cosim.core._errors import SolverError
+from cosim.core._scenario import knows_exactly
 from cosim.core._step import Action, IntervalRecord
 
 _DWELL_HOURS = 4.0
@@ -35,7 +36,8 @@ class Smoothed(ModelledPolicy):
             # What a change of voltage saves is small, but goes on whatever the load does.
             hour = 60 / (self.scenario.slot_minutes * self.scenario.interval_slots)
             self.memory_intervals, self.horizon_intervals = max(hour, 1), max(3 * hour, 1)
-            self._dwell_intervals = _DWELL_HOURS * hour
+            # Only a mend may turn back sooner, and it cannot mend what it does not see.
+            self._dwell_intervals = _DWELL_HOURS * hour * knows_exactly(self.scenario)
         self._seen = self.devices.initial
         self._bars = np.zeros(len(self._seen))
         """For how many more intervals each device may not turn back: negative if it last fell."""
