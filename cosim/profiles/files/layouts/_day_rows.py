@@ -74,7 +74,9 @@ def read_day_rows(table: Columns, request: Request) -> Recording | None:
         if filled.any():
             rows = np.broadcast_to(table.rows[group.at, None], own.shape)[filled]
             label = f"{first.position} to {day.columns[-1].position}"
-            channel = Channel("", label, measure, reader_of(own[filled]), rows)
+            channel = Channel(
+                "", label, measure, reader_of(own[filled]), rows, None, (str(first.position),)
+            )
             channels.append(of_group(channel, group, None, several=False) if keys else channel)
             walls.append(wall[filled])
     if not channels:
