@@ -41,7 +41,9 @@ def main(feeders: tuple[str, ...], **options: Any) -> None:
         found = {}
         for name, case in CASES.items():
             with tempfile.TemporaryDirectory() as folder:
-                settings = options | case | {"add_pv": int(plants or 0), "voltages_every": 10**6}
+                settings: dict[str, Any] = (
+                    options | case | {"add_pv": int(plants or 0), "voltages_every": 10**6}
+                )
                 found[name] = cosim.run(master, out=Path(folder, "run"), **settings).summary
         alone = found["Left alone"]
         rows = [

@@ -70,6 +70,8 @@ class LocalCosts(CostModel):
         self._splits, self.width = np.cumsum(sizes)[:-1], sum(sizes)
         minutes = scenario.slot_minutes * scenario.interval_slots
         self._swings = Swings(nodes, _SWING_MEMORY_MINUTES / minutes)
+        self.doubt_pu: Floats | float = 0.0
+        """How far the inverters' controller last thought that its voltages might be off."""
         self._expectation_weight = min(minutes / _EXPECTATION_MINUTES, 1.0)
         self._expected: Floats | None = None
         """The recent mean of the controls, and then of the squared voltages."""
@@ -149,12 +151,16 @@ class LocalCosts(CostModel):
         return row
 
     def broken(self, row: Floats, state: Ints) -> float:
-        """Return the sum of squared violations of the band itself that a state would leave."""
+        """Return the `violation` that a state would leave."""
         problem, lower, upper = self._unpacked(row, 0.0)
         slow = self._slow(problem.local.slopes.controls)
         lower[slow] = upper[slow] = self._levels(state[None])[0]
         v_squared = problem.local.v_squared_at(self._answer(problem, lower, upper))
-        return float(np.sum(self._objective.excess(v_squared) ** 2))
+        return self.violation(v_squared)
+
+    def violation(self, v_squared: Floats) -> float:
+        """Return the sum of squared excesses over the band, less half of the doubt."""
+        return float(np.sum(self._objective.excess(v_squared, self.doubt_pu / 2) ** 2))
 
     def distances(self, states: Ints, others: Ints) -> Floats:
         effects = self._locals.slopes.effects[self._slow(self.controls)]
@@ -166,11 +172,16 @@ class LocalCosts(CostModel):
 
     def get_state(self) -> dict[str, Any]:
         parts = {"models": self._locals.get_state(), "swings": self._swings.get_state()}
-        return parts | {"expected": self._expected, "standing": self.standing}
+        return parts | {
+            "expected": self._expected,
+            "standing": self.standing,
+            "doubt": self.doubt_pu,
+        }
 
     def set_state(self, state: dict[str, Any]) -> None:
         self._locals.set_state(state["models"])
         self._swings.set_state(state["swings"])
+        self.doubt_pu = state["doubt"]
         self._expected, self.standing = state["expected"], state["standing"]
 
     def _row(self, slot: Conditions, local: LocalModel) -> Floats:
@@ -206,7 +217,8 @@ class LocalCosts(CostModel):
         if not objective.enforces_band:
             return None
         below, above = (
-            margin * pu + _LEAST_SWING_PU for pu in (self._swings.below, self._swings.above)
+            margin * pu + self.doubt_pu + _LEAST_SWING_PU
+            for pu in (self._swings.below, self._swings.above)
         )
         band = Band.narrowed(objective, below, above)
         if self.knows_each_slot:

@@ -9,6 +9,7 @@ from cosim.control.switching._base import Setup
 from cosim.control.switching._devices import state_count, states_within, within
 from cosim.control.switching._hindsight import Hindsight
 from cosim.control.switching._local_costs import LocalCosts, mean_slot
+from cosim.control.switching._modelled import NEAR_STEPS
 from cosim.control.switching._protocol import Observation
 from cosim.core._arrays import Floats, Ints
 from cosim.core._errors import SolverError
@@ -39,21 +40,25 @@ class RecedingOracle(_LocalHindsight):
     states that it weighs are those that a search finds best for each length of look ahead.
     """
 
+    starts_blind = False
+
     def __init__(self, setup: Setup, schedule: Schedule) -> None:
         super().__init__(setup, schedule)
         self.searched_on = f"{self.searched_on}, {sum(_BLOCKS) + 1} intervals ahead"
         self.mends = bool(self.devices.taps) or self.objective.enforces_band
         self._q_kvar = np.zeros(len(self.feeder.inverters.names))
-        self._others, self._taps = (
-            self.feeder.other_banks.initial_steps,
-            self.feeder.regulators.initial_taps,
-        )
+        self._others = self.feeder.other_banks.initial_steps
+        self._taps = self.feeder.regulators.initial_taps
         self._ahead: dict[int, Floats] = {}
 
     def decide(self, observation: Observation) -> Action:
         current = self.devices.state(observation)
         try:
-            return self.devices.action(self._next_state(observation.interval, current))
+            state = self._next_state(observation.interval, current, current)
+            if np.abs(state - current)[self.devices.banks :].max(initial=0) > NEAR_STEPS:
+                self._ahead = {}  # Those rows were made too far from where the taps are going.
+                state = self._next_state(observation.interval, current, state)
+            return self.devices.action(state)
         except SolverError:
             self.failures += 1
             return NO_ACTION
@@ -61,11 +66,8 @@ class RecedingOracle(_LocalHindsight):
     def observe(self, interval: IntervalRecord) -> None:
         self.rows(interval)  # The margins grow from the swings that it shows.
         last = interval.slots[-1]
-        self._q_kvar, self._others, self._taps = (
-            last.q_kvar,
-            last.slot.other_bank_steps,
-            last.slot.taps,
-        )
+        self._q_kvar, self._taps = last.q_kvar, last.slot.taps
+        self._others = last.slot.other_bank_steps
 
     def forget(self) -> None:
         super().forget()
@@ -78,12 +80,13 @@ class RecedingOracle(_LocalHindsight):
         super().set_state(state)
         self._q_kvar, self._others, self._taps = state.get("last", self.get_state()["last"])
 
-    def _slots(self, interval: int, banks: Ints) -> list[Conditions]:
-        length, steps = self.scenario.interval_slots, np.concatenate([banks, self._others])
+    def _slots(self, interval: int, state: Ints) -> list[Conditions]:
+        length, action = self.scenario.interval_slots, self.devices.action(state)
+        steps = np.concatenate([self.banks.initial_steps, self._others])
         indices = range(interval * length, min((interval + 1) * length, self._schedule.slots))
-        return [self._schedule.slot(index, steps, self._taps) for index in indices]
+        return [self._schedule.slot(index, steps, self._taps).after(action) for index in indices]
 
-    def _stretches(self, interval: int, banks: Ints) -> list[tuple[Floats, int]]:
+    def _stretches(self, interval: int, near: Ints) -> list[tuple[Floats, int]]:
         """Return the mean row of each later stretch, and its length in slots."""
         self._ahead.pop(interval, None)
         length = self.scenario.interval_slots
@@ -91,7 +94,7 @@ class RecedingOracle(_LocalHindsight):
         for size in _BLOCKS:
             span = range(first, min(first + size, end))
             for later in (i for i in span if i not in self._ahead):
-                slot = mean_slot(self._slots(later, banks))
+                slot = mean_slot(self._slots(later, near))
                 self._ahead[later] = self.model.row_for(slot, self._q_kvar)
             if span:
                 stretches.append(
@@ -100,17 +103,16 @@ class RecedingOracle(_LocalHindsight):
             first += size
         return stretches
 
-    def _next_state(self, interval: int, current: Ints) -> Ints:
+    def _next_state(self, interval: int, current: Ints, near: Ints) -> Ints:
+        """Return the state to take, on models that are made with the devices at `near`."""
         model, devices = self.model, self.devices
-        slots = self._slots(interval, current[: devices.banks])
-        stretches = (
-            self._stretches(interval, current[: devices.banks]) if devices.prices.any() else []
-        )
+        slots = self._slots(interval, near)
+        stretches = self._stretches(interval, near) if devices.prices.any() else []
         parts = np.array_split(np.arange(len(slots)), min(len(slots), _SLOTS_TOLD_APART))
         rows = np.array(
             [model.row_for(mean_slot([slots[i] for i in p]), self._q_kvar) for p in parts]
         )
-        model.stand_at(slots[0])
+        model.stand_at(slots[0].after(devices.action(current)))
 
         states = (
             states_within(self._everywhere)

@@ -23,6 +23,8 @@ _WORSE, _PATIENCE = 2.0, 0.9
 """A band that could not be mended is tried again once it is this much worse than it was left.
 That mark falls by the second factor in each interval."""
 _MAX_MENDING_ROUNDS = 3
+NEAR_STEPS = 2
+"""The slopes are not trusted over a longer move of a tap."""
 _FIRST_INTERVALS, _MEND_INTERVALS = 120, 24
 """For how long the first state, and a mend of an enforced band, are taken to last."""
 
@@ -42,13 +44,16 @@ def is_reduced(setup: Setup) -> bool:
 class ModelledPolicy(Policy):
     """Decides the banks and any controlled taps together."""
 
+    starts_blind = True
+    """Whether it knows nothing of the load at its first decision."""
+
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         make = ReducedCosts if is_reduced(setup) else LocalCosts
         self.model: CostModel = make(setup.models, setup.scenario, _response(setup))
         self.devices, self._models = self.model.devices, setup.models
         self.mends = bool(self.devices.taps) or self.objective.enforces_band
-        self._left_broken = 0.0
+        self._left_broken, self._inverters = 0.0, setup.controller
         self.failures = 0
         """How often the model had no answer, so that the banks and taps stayed as they were."""
 
@@ -77,12 +82,13 @@ class ModelledPolicy(Policy):
         q_kvar = 0 * slot.pv_kw if q_kvar is None else q_kvar
         v_pu = decision.v_pu if decision.v_acted_pu is None else decision.v_acted_pu
         sheds = decision.action.curtailed_kw is not None
+        model.doubt_pu = self._inverters.doubt_pu
         state = start = devices.state_in(slot)
         try:
             if v_pu is None or sheds:
                 v_pu = magnitudes(model.v_squared(model.row_for(slot, q_kvar)))
-            broken = float(np.sum(self.objective.excess(v_pu**2) ** 2))
-            is_first = slot.index == 0 and devices.taps
+            broken = model.violation(v_pu**2)
+            is_first = slot.index == 0 and devices.taps and self.starts_blind
             if broken <= _WORSE * self._left_broken and not is_first:
                 return NO_ACTION
             # A band that is not enforced is mended only where that pays within this interval.
@@ -96,9 +102,8 @@ class ModelledPolicy(Policy):
                 row = row if is_first else model.band_alone(row)
                 before = state
                 state = model.search(row, state, start, prices, reach, _MENDING_MARGIN)
-                if np.abs(state - before).max(initial=0) <= 2:
+                if np.abs(state - before).max(initial=0) <= NEAR_STEPS:
                     break
-                # The slopes do not hold over so large a move.
                 row = model.row_for(slot.after(devices.action(state)), q_kvar)
                 model.v_squared(row)[:] += anchor
             self._left_broken = model.broken(row, state)
