@@ -299,3 +299,13 @@ def test_every_released_flag_works(cli, unpack, monkeypatch):
         if " " in name:
             used = [line.split() for line in lines if line.split()[0] == name.split()[1]]
             assert set(flags) <= {word for line in used for word in line}
+
+
+def test_a_stored_slot_that_is_now_read_in_another_way_is_not_exported_silently(unpack, caplog):
+    folder = unpack("finished/taps-acting")
+    cosim.export_dss(folder, 3)
+    assert not caplog.records
+    table = pd.read_csv(folder / "slots.csv")
+    table.assign(v_min_pu=table["v_min_pu"] - 1e-3).to_csv(folder / "slots.csv", index=False)
+    cosim.export_dss(folder, 3, force=True)
+    assert "may not match it" in caplog.text

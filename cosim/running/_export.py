@@ -2,13 +2,9 @@
 
 import os
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from cosim.core._errors import InputError
-from cosim.core._step import Action
 from cosim.models._schedule import Schedule
 from cosim.opendss.simulator._build import build_simulator
 from cosim.opendss.simulator._export import slot_commands
@@ -16,7 +12,7 @@ from cosim.profiles._profiles import Profiles
 from cosim.results._folder import refuse_existing
 from cosim.results._result import Result
 from cosim.running._inputs import read_inputs
-from cosim.running._inspection import check_same_reference
+from cosim.running._stored import changed_inputs, check_first_release, is_first_release, stored_slot
 
 
 def export_dss(
@@ -38,27 +34,18 @@ def export_dss(
     refuse_existing(path, force)
     scenario = result.scenario.model_copy(update={"agent": None})
     inputs = read_inputs(scenario)
-    for name, digest in inputs.hashes().items():
-        if name != "agent" and digest != result.summary["input_sha256"][name]:
-            raise InputError(f"The {name.replace('_', ' ')} has changed since the run in {folder}.")
+    for name in changed_inputs(result, inputs):
+        if name != "agent":
+            raise InputError(f"The {name} has changed since the run in {folder}.")
 
     with closing(build_simulator(inputs.script, scenario, snapshot=True)) as simulator:
         circuit = simulator.circuit
-        check_same_reference(result, circuit, f"The run in {folder} cannot be exported")
-        profiles = Profiles(circuit, scenario, inputs.load, inputs.pv)
-        steps = simulator.steps.copy()
-        steps[circuit.moving_banks] = result.capacitors.iloc[slot, 1:].to_numpy()
-        taps = result.regulators.iloc[slot, 1:].to_numpy(dtype=float)
-        conditions = Schedule(circuit, profiles, scenario).slot(slot, steps, taps)
-        opened = result.slots["status"][slot] == "load_band_opened"
-        conditions = replace(conditions, band_opened=opened)
-        if (generators := result.generators) is not None:
-            kw, kvar = generators.loc[generators["slot"] == slot, ["p_kw", "q_kvar"]].to_numpy().T
-            conditions = replace(conditions, generator_kw=kw, generator_kvar=kvar)
-        inverters = result.inverters[result.inverters["slot"] == slot]
-        q_kvar, p_kw = (inverters[n].to_numpy(dtype=float) for n in ("q_setpoint_kvar", "p_kw"))
-        # A folder of format 1 has no such column, and nothing in it was curtailed.
-        action = Action(q_kvar, np.asarray(inverters.get("curtailed_kw", 0 * q_kvar), dtype=float))
+        schedule = Schedule(circuit, Profiles(circuit, scenario, inputs.load, inputs.pv), scenario)
+        conditions, action = stored_slot(result, simulator, schedule, slot)
+        if is_first_release(result):
+            refusal = f"The run in {folder} cannot be exported"
+            check_first_release(result, simulator, schedule, [slot], refusal)
+        p_kw = result.inverters.loc[result.inverters["slot"] == slot, "p_kw"].to_numpy(dtype=float)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             simulator.script.write(path, slot_commands(simulator, conditions, action, p_kw))

@@ -18,7 +18,9 @@ from cosim.core._keywords import takes_settings
 from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import PATH_KEYS
 from cosim.core._threads import one_thread
+from cosim.models._schedule import Schedule
 from cosim.opendss.simulator._build import build_simulator
+from cosim.profiles._profiles import Profiles
 from cosim.results._damage import damaged_file, has_lost_scenario
 from cosim.results._folder import (
     LOCK,
@@ -37,7 +39,12 @@ from cosim.results._resuming import say_starting_again, tidy
 from cosim.results._writer import ResultWriter
 from cosim.running._assembly import CUSTOM, Assembly, assemble, scenario_with_objects
 from cosim.running._inputs import Inputs, read_inputs
-from cosim.running._inspection import check_same_reference
+from cosim.running._stored import (
+    changed_inputs,
+    check_first_release,
+    is_first_release,
+    sample_slots,
+)
 
 Progress = Callable[[int, int], None]
 _PACKAGES = ("opendss-cosim", "dss-python", "numpy", "scipy", "daqp", "clarabel", "torch")
@@ -145,9 +152,8 @@ def continuing(scenario: Scenario, folder: Path) -> Scenario:
 def check_unchanged(earlier: Result, scenario: Scenario, inputs: Inputs) -> None:
     """Refuse to go on from a result whose settings or files were different. Files may move."""
     refusal = f"The run in {earlier.folder} cannot be resumed"
-    for name, digest in inputs.hashes().items():
-        if earlier.summary["input_sha256"][name] != digest:
-            raise InputError(f"{refusal}: its {name.replace('_', ' ')} has changed.")
+    for name in changed_inputs(earlier, inputs):
+        raise InputError(f"{refusal}: its {name} has changed.")
     if has_lost_scenario(earlier.folder):
         settings = {key: earlier.summary[key] for key in ("inverters", "capacitors", "seed")}
     elif earlier.summary["slots"] or (earlier.folder / SCENARIO).exists():
@@ -161,9 +167,13 @@ def check_unchanged(earlier: Result, scenario: Scenario, inputs: Inputs) -> None
                 f"{refusal}: {key} has changed from {was} to {now}. Its settings are in "
                 f"{earlier.folder / SCENARIO}, which can be given as the feeder."
             )
-    if "four_wire" not in earlier.summary:
-        with closing(build_simulator(inputs.script, scenario)) as simulator:
-            check_same_reference(earlier, simulator.circuit, refusal)
+    if is_first_release(earlier):
+        with closing(build_simulator(inputs.script, scenario, snapshot=True)) as simulator:
+            circuit = simulator.circuit
+            schedule = Schedule(
+                circuit, Profiles(circuit, scenario, inputs.load, inputs.pv), scenario
+            )
+            check_first_release(earlier, simulator, schedule, sample_slots(earlier), refusal)
 
 
 def _controllers(parts: Assembly) -> dict[str, Resumable]:

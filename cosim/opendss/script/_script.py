@@ -47,6 +47,8 @@ class Script:
     """Warnings for the user."""
     sha256: str
     """Of all that decides the circuit: not of comments, reports or the folder's place."""
+    first_sha256: str
+    """The same as the first release made it, for which a duty study did not count."""
 
     def write(self, path: Path, extra: Sequence[str] = ()) -> None:
         """Write one script for plain OpenDSS, followed by the `extra` lines.
@@ -95,4 +97,5 @@ def read_script(path: Path) -> Script:
         duty_controls=vetter.duty_controls,
         notes=finder.notes.ranked() + vetter.notes.ranked() + vetter.data.notes.ranked(),
         sha256=hashlib.sha256((text + study).encode()).hexdigest(),
+        first_sha256=hashlib.sha256((text + study.removeprefix("\nduty")).encode()).hexdigest(),
     )
