@@ -32,6 +32,10 @@ def run_main_job(cosim: Path, folder: Path) -> None:
     for name in ("slots.csv", "report.html"):
         if not any(path.stat().st_size for path in folder.rglob(name)):
             raise ScriptError(f"the installed cosim wrote no {name}.")
+    assess: list[str | Path] = [cosim, "assess", "ieee123", "--slots", "30"]
+    require(assess, "the installed cosim failed to assess.", cwd=folder)
+    if not any(folder.rglob("scorecard.csv")):
+        raise ScriptError("the installed cosim wrote no scorecard.csv.")
 
 
 def main() -> None:
@@ -49,7 +53,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="cosim-wheel-") as name:
         folder = Path(name)
         run_main_job(install(folder, from_git), folder / "work")
-    say("The installed package ran ieee123 and wrote its report.")
+    say("The installed package ran and assessed ieee123, and wrote its reports.")
 
 
 if __name__ == "__main__":

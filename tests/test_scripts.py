@@ -228,11 +228,15 @@ def test_check_runs_only_the_tests_named_by_a_relative_path(project):
 
 @pytest.mark.parametrize(
     ("written", "status", "verdict"),
-    [("slots.csv report.html", 0, "wrote its report."), ("slots.csv", 1, "wrote no report.html.")],
+    [
+        ("slots.csv report.html scorecard.csv", 0, "wrote its reports."),
+        ("slots.csv report.html", 1, "wrote no scorecard.csv."),
+        ("slots.csv", 1, "wrote no report.html."),
+    ],
 )
-def test_wheel_check_needs_both_outputs(project, written, status, verdict):
+def test_wheel_check_needs_every_output(project, written, status, verdict):
     result = run(project, "check_wheel.py", WRITE=written, PYTHONPATH=str(project / "source"))
-    [call] = [json.loads(line) for line in result.stderr.splitlines() if line.startswith("{")]
+    call, *_ = [json.loads(line) for line in result.stderr.splitlines() if line.startswith("{")]
     assert call["arguments"] == ["run", "ieee123", "--report"]
     assert not Path(call["file"]).is_relative_to(project)
     assert not Path(call["cwd"]).exists()

@@ -14,13 +14,13 @@ from cosim.control.inverters._base import Response
 from cosim.control.switching._branching import best_levels
 from cosim.control.switching._cost_model import CostModel
 from cosim.control.switching._devices import Devices, Reach, state_count, states_within
+from cosim.control.switching._margins import Margins
 from cosim.core._arrays import Floats, Ints
 from cosim.core._scenario import Scenario, knows_exactly
 from cosim.core._step import Conditions, Record
 from cosim.models._ac import AcModel
-from cosim.models._band import LEAST_MARGIN_PU, Band, Swings
 from cosim.models._controls import Controls
-from cosim.models._fixed_point import fixed_point
+from cosim.models._curves import on_curves
 from cosim.models._foresight import foresee, regulated, settled, step_price
 from cosim.models._lindistflow import LinearModels
 from cosim.models._local import LocalModel, LocalModels
@@ -33,12 +33,6 @@ _VARYING = (
     *("irradiance", "pv_kw", "q_min_kvar", "q_max_kvar"),
 )
 _LISTED_STATES = 16
-_SWING_MEMORY_MINUTES = 1440
-_EXPECTATION_MINUTES = 60
-_LEAST_SWING_PU = 1.5e-4
-"""Makes a node on the very edge cost enough to pay for a step."""
-_MARGIN_WORTH = 4.0
-"""Using all of a node's margin costs this many times what one tap step could save."""
 _WORTHWHILE = 1e-3
 """Of what one tap step could save."""
 
@@ -57,7 +51,7 @@ class LocalCosts(CostModel):
     def __init__(self, models: LinearModels, scenario: Scenario, response: Response) -> None:
         feeder = models.grid.feeder
         self._objective = objective = Objective(scenario, feeder)
-        self._scenario, self._response, self._kva = scenario, response, feeder.inverters.kva
+        self._scenario, self._response = scenario, response
         self.devices = Devices(feeder, scenario, objective)
         self._ac = AcModel(models, 1e-5)
         self._locals = LocalModels(self._ac, objective, scenario.curtail)
@@ -68,13 +62,7 @@ class LocalCosts(CostModel):
         relays = 2 * len(models.grid.circuit.relays)
         sizes = [controls.count, nodes, 1, controls.count, relays, plants, plants, plants]
         self._splits, self.width = np.cumsum(sizes)[:-1], sum(sizes)
-        minutes = scenario.slot_minutes * scenario.interval_slots
-        self._swings = Swings(nodes, _SWING_MEMORY_MINUTES / minutes)
-        self.doubt_pu: Floats | float = 0.0
-        """How far the inverters' controller last thought that its voltages might be off."""
-        self._expectation_weight = min(minutes / _EXPECTATION_MINUTES, 1.0)
-        self._expected: Floats | None = None
-        """The recent mean of the controls, and then of the squared voltages."""
+        self.margins = Margins(objective, scenario, nodes)
         self.standing: Floats = np.append(
             controls.closed(feeder.banks.initial_steps), feeder.regulators.initial_positions
         )
@@ -87,7 +75,7 @@ class LocalCosts(CostModel):
         local = self._locals.at(slot, x)
         v_squared = v_pu**2 + (x - had) @ local.slopes.v_squared.T
         if self._objective.enforces_band:
-            self._learn_swings(local, v_squared, records[-1].doubt_pu)
+            self.margins.learn(local, v_squared, records[-1].doubt_pu)
         self.stand_at(slot)
         return self._row(slot, replace(local, v_squared=v_squared.mean(axis=0)))[None]
 
@@ -156,11 +144,7 @@ class LocalCosts(CostModel):
         slow = self._slow(problem.local.slopes.controls)
         lower[slow] = upper[slow] = self._levels(state[None])[0]
         v_squared = problem.local.v_squared_at(self._answer(problem, lower, upper))
-        return self.violation(v_squared)
-
-    def violation(self, v_squared: Floats) -> float:
-        """Return the sum of squared excesses over the band, less half of the doubt."""
-        return float(np.sum(self._objective.excess(v_squared, self.doubt_pu / 2) ** 2))
+        return self.margins.violation(v_squared)
 
     def distances(self, states: Ints, others: Ints) -> Floats:
         effects = self._locals.slopes.effects[self._slow(self.controls)]
@@ -171,18 +155,13 @@ class LocalCosts(CostModel):
         self._ac.forget()
 
     def get_state(self) -> dict[str, Any]:
-        parts = {"models": self._locals.get_state(), "swings": self._swings.get_state()}
-        return parts | {
-            "expected": self._expected,
-            "standing": self.standing,
-            "doubt": self.doubt_pu,
-        }
+        parts = {"models": self._locals.get_state(), "margins": self.margins.get_state()}
+        return parts | {"standing": self.standing}
 
     def set_state(self, state: dict[str, Any]) -> None:
         self._locals.set_state(state["models"])
-        self._swings.set_state(state["swings"])
-        self.doubt_pu = state["doubt"]
-        self._expected, self.standing = state["expected"], state["standing"]
+        self.margins.set_state(state["margins"])
+        self.standing = state["standing"]
 
     def _row(self, slot: Conditions, local: LocalModel) -> Floats:
         values = [local.x, local.v_squared, np.array([local.cost]), local.gradient, local.readings]
@@ -201,7 +180,7 @@ class LocalCosts(CostModel):
             lower[controls.kvar], upper[controls.kvar] = low, high
         if self._response == "optimise" and len(low) > MOST_POOLS:
             local, lower, upper = pooled(local, lower, upper)
-        problem = Problem(local, self._band(margin))
+        problem = Problem(local, self.margins.band(margin, soft=not self.knows_each_slot))
         if problem.band and self.knows_each_slot and margin == 1:
             # A margin bars a move towards the edge, and forces none: that is left to a mend.
             # Otherwise the taps would follow the load like a regulator with no dead band.
@@ -211,31 +190,6 @@ class LocalCosts(CostModel):
 
     def _slow(self, controls: Controls) -> slice:
         return slice(controls.banks.start, controls.banks.stop + self.devices.taps)
-
-    def _band(self, margin: float) -> Band | None:
-        objective = self._objective
-        if not objective.enforces_band:
-            return None
-        below, above = (
-            margin * pu + self.doubt_pu + _LEAST_SWING_PU
-            for pu in (self._swings.below, self._swings.above)
-        )
-        band = Band.narrowed(objective, below, above)
-        if self.knows_each_slot:
-            return band
-        # A wide margin is seldom all needed, so it is worth less for each pu of it.
-        worth = _MARGIN_WORTH * objective.cost_per_pu * TYPICAL_STEP_PU
-        weight = worth / (below + above + 2 * LEAST_MARGIN_PU) ** 2
-        return replace(band, weight=np.minimum(weight, band.weight))
-
-    def _learn_swings(self, local: LocalModel, v_squared: Floats, doubt_pu: Floats | float) -> None:
-        now = np.concatenate([local.x, v_squared.mean(axis=0)])
-        before = now if self._expected is None else self._expected
-        x, expected = np.split(before, [len(local.x)])
-        swings = (v_squared - expected - local.slopes.v_squared @ (local.x - x)) / 2
-        # Estimated voltages swing less than the true ones.
-        self._swings.add(np.vstack([swings - doubt_pu, swings + doubt_pu]))
-        self._expected = before + (now - before) * self._expectation_weight
 
     def _outcomes(self, row: Floats, states: Ints, margin: float) -> tuple[Floats, Floats]:
         """Return each state's cost, and where the last one leaves the banks and taps."""
@@ -254,28 +208,11 @@ class LocalCosts(CostModel):
     def _answer(self, problem: Problem, lower: Floats, upper: Floats) -> Floats:
         """Return the controls once the inverters and any acting regulators have answered."""
         if self._response == "voltvar":
-            x = self._on_curves(problem.local, lower, lower, upper)
-            return self._on_curves(problem.local, settled(problem.local, x), lower, upper)
+            local, curve = problem.local, self._scenario.voltvar
+            return on_curves(local, settled(local, on_curves(local, lower, curve)), curve)
         if not self.knows_each_slot:
             return regulated(problem, lower, upper)
         return foresee(problem, lower, upper, step_price(self._objective), trust_relays=True)
-
-    def _on_curves(self, local: LocalModel, x: Floats, lower: Floats, upper: Floats) -> Floats:
-        """Return `x` with each inverter moved along its curve from where the row has it."""
-        curve, kvar, x = self._scenario.voltvar, self.controls.kvar, x.copy()
-        kva, slopes = np.maximum(self._kva, 1e-9), local.slopes.terminals
-        x[kvar] = local.x[kvar]
-        unanswered, per_share = local.terminals + slopes @ (x - local.x), slopes[:, kvar] * kva
-        steepest = np.abs(np.diff(curve.q_share) / np.diff(curve.v_pu)).max()
-        damping = 1 / (1 + steepest * np.abs(per_share).sum(axis=1))
-        before = np.interp(local.terminals, curve.v_pu, curve.q_share)
-
-        def step(change: Floats) -> Floats:
-            wanted = np.interp(unanswered + per_share @ change, curve.v_pu, curve.q_share) - before
-            return np.asarray(change + damping * (wanted - change))
-
-        x[kvar] += kva * fixed_point(step, np.zeros(len(kva)), 1e-6)[0]
-        return x
 
     def _branch(
         self, row: Floats, current: Ints, prices: Floats, reach: Reach, margin: float, enough: float

@@ -53,7 +53,7 @@ class ModelledPolicy(Policy):
         self.model: CostModel = make(setup.models, setup.scenario, _response(setup))
         self.devices, self._models = self.model.devices, setup.models
         self.mends = bool(self.devices.taps) or self.objective.enforces_band
-        self._left_broken, self._inverters = 0.0, setup.controller
+        self._left_broken = 0.0
         self.failures = 0
         """How often the model had no answer, so that the banks and taps stayed as they were."""
 
@@ -82,12 +82,11 @@ class ModelledPolicy(Policy):
         q_kvar = 0 * slot.pv_kw if q_kvar is None else q_kvar
         v_pu = decision.v_pu if decision.v_acted_pu is None else decision.v_acted_pu
         sheds = decision.action.curtailed_kw is not None
-        model.doubt_pu = self._inverters.doubt_pu
         state = start = devices.state_in(slot)
         try:
             if v_pu is None or sheds:
                 v_pu = magnitudes(model.v_squared(model.row_for(slot, q_kvar)))
-            broken = model.violation(v_pu**2)
+            broken = model.margins.violation(v_pu**2)
             is_first = slot.index == 0 and devices.taps and self.starts_blind
             if broken <= _WORSE * self._left_broken and not is_first:
                 return NO_ACTION
