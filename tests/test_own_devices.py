@@ -58,7 +58,7 @@ def test_native_plants_keep_their_power_factor_and_added_ones_unity(tmp_path):
 
 @pytest.mark.parametrize("large_nodes", [0, 1000])
 def test_the_powers_balance(tmp_path, monkeypatch, large_nodes):
-    monkeypatch.setattr("cosim.opendss.simulator._losses._LARGE_NODES", large_nodes)
+    monkeypatch.setattr("cosim.opendss.simulator._meter._LARGE_NODES", large_nodes)
     devices = """
 new generator.g bus1=b1 kv=12.47 kw=300 pf=0.9
 new storage.s bus1=b2 kv=12.47 kwrated=200 kwhrated=900 %stored=50 state=charging dispmode=external

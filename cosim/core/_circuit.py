@@ -190,6 +190,15 @@ class Circuit:
         """
         return bool(self.legs.jumps.any())
 
+    def across_monitored(self, volts: Complexes) -> Complexes:
+        """Return the monitored voltages, from node voltages in one or many columns."""
+        across = volts[self.monitored_plus]
+        return across if self._all_to_ground else across - volts[self.monitored_minus]
+
+    @cached_property
+    def _all_to_ground(self) -> bool:
+        return bool((self.monitored_minus == self.ground).all())
+
     @cached_property
     def shaped_amps(self) -> Complexes:
         return np.column_stack([source.amps for source in self.shaped_sources])

@@ -7,14 +7,22 @@ copies.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, TypeVar, dataclass_transform
 
 import numpy as np
 
 from cosim.core._arrays import Bools, Complexes, Floats, Ints
 
+_T = TypeVar("_T")
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass_transform(eq_default=False, frozen_default=True)
+def _value(cls: type[_T]) -> type[_T]:
+    """A dataclass that is frozen for the type checker alone: a frozen one is slow to make."""
+    return dataclass(eq=False)(cls)
+
+
+@_value
 class Action:
     """What is commanded. A part that is None is left to the feeder."""
 
@@ -26,6 +34,8 @@ class Action:
 
     def __or__(self, other: "Action") -> "Action":
         """Return both actions as one. Where both have a part, it is the second's."""
+        if self is NO_ACTION:
+            return other
         parts = zip(vars(self).values(), vars(other).values(), strict=True)
         return Action(*(ours if theirs is None else theirs for ours, theirs in parts))
 
@@ -33,7 +43,15 @@ class Action:
 NO_ACTION = Action()
 
 
-@dataclass(frozen=True, eq=False)
+def drawn_by(
+    load_kw: Floats, load_kvar: Floats, generator_kw: Floats, generator_kvar: Floats, pv_kw: Floats
+) -> Complexes:
+    """Return `Conditions.drawn_kva` for one slot, or for rows of them."""
+    loads, generators = load_kw + 1j * load_kvar, generator_kw + 1j * generator_kvar
+    return np.concatenate([loads, -generators, -pv_kw], axis=-1)
+
+
+@_value
 class Conditions:
     """One slot's load and sun, and where the banks and taps stand: true, or as believed.
 
@@ -72,14 +90,19 @@ class Conditions:
     @cached_property
     def drawn_kva(self) -> Complexes:
         """Power drawn by the loads, generators and inverters, the last with no reactive power."""
-        loads = self.load_kw + 1j * self.load_kvar
-        generators = self.generator_kw + 1j * self.generator_kvar
-        return np.concatenate([loads, -generators, -self.pv_kw])
+        return drawn_by(
+            self.load_kw, self.load_kvar, self.generator_kw, self.generator_kvar, self.pv_kw
+        )
 
     @cached_property
     def steps(self) -> Ints:
         """The closed steps of the controlled banks, and then of the others."""
         return np.concatenate([self.bank_steps, self.other_bank_steps])
+
+    def knowing(self, drawn_kva: Complexes, steps: Ints) -> Self:
+        """Take those two as worked out already, which is quicker for many slots at once."""
+        vars(self).update(drawn_kva=drawn_kva, steps=steps)
+        return self
 
     def after(self, action: Action) -> Self:
         """Return the conditions with the banks, the taps and the plants' output as commanded."""
@@ -105,7 +128,7 @@ class Conditions:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@_value
 class View:
     """What a controller is told before it decides."""
 
@@ -117,7 +140,7 @@ class View:
         return self if action is NO_ACTION else View(self.slot.after(action), self.v_read_pu)
 
 
-@dataclass(frozen=True, eq=False)
+@_value
 class Decision:
     """An inverter controller's answer."""
 
@@ -130,7 +153,7 @@ class Decision:
     """The voltages that it acted on, where they are not `v_pu`: those at the taps it foresees."""
 
 
-@dataclass(frozen=True, eq=False)
+@_value
 class Truth:
     """A slot as the simulator solved it. Only the metrics and the sensors see it."""
 
@@ -156,7 +179,7 @@ class Truth:
     """The kvar that the plants chose, and the kW that they shed, where that was left to them."""
 
 
-@dataclass(frozen=True, eq=False)
+@_value
 class Record:
     """A slot as it ended. One that did not converge has no voltages, no cost and no truth.
 
@@ -181,11 +204,18 @@ class Record:
     truth: Truth | None = None
     v_read_pu: Floats | None = None
     """In the sensors' record, each node's reading: NaN with no sensor."""
+
+    def read_exactly(self) -> "Record":
+        """Return the record without its truth, and with a perfect reading of every node."""
+        reading = object.__new__(Record)
+        vars(reading).update(vars(self), truth=None, v_read_pu=self.v_pu)
+        return reading
+
     doubt_pu: Floats | float = 0.0
     """Under an enforced band, how far the voltages may be from what could be expected of them."""
 
 
-@dataclass(frozen=True, eq=False)
+@_value
 class IntervalRecord:
     """An interval as it ended."""
 

@@ -21,6 +21,7 @@ from cosim.models._lindistflow import LinearModels
 _TOLERANCE_PU = 1e-6
 _LARGEST_JUMP_PU = 2e-3
 """How far the voltages may keep swinging where a load sits on the edge of its band."""
+_DENSE_NUMBERS = 50_000
 _ONE = np.ones(1, dtype=complex)
 
 
@@ -33,10 +34,10 @@ class AcModel:
         self.tolerance_pu = tolerance_pu
         circuit = self.grid.circuit
         self._accepted_pu = _LARGEST_JUMP_PU if circuit.has_jumps else tolerance_pu
-        # A monitored neutral has its phases' base. Other nodes without one only follow the rest.
-        bases = np.where(circuit.live, circuit.node_base_volts, circuit.node_base_volts.max())
-        np.minimum.at(bases, circuit.monitored_minus, bases[circuit.monitored_plus])
-        self._scale = np.repeat(bases, 2)
+        self._scale = np.repeat(self.grid.node_scale_volts, 2)
+        small = 0 < circuit.ground * len(circuit.legs.device) <= _DENSE_NUMBERS
+        # Taps that keep moving would never pay back the matrices.
+        self._is_dense = small and not (circuit.has_jumps or circuit.feeder.regulators.active)
         self._last: Complexes | None = None
         self.offset: Floats | None = None
         """What readings show that the model leaves out of each monitored squared voltage."""
@@ -46,8 +47,14 @@ class AcModel:
 
     def volts(self, slot: Conditions, q_kvar: Floats) -> Complexes:
         """Return the node voltages, or raise `SolverError` where the model has no solution."""
-        linear, injected = self.models.at(slot.taps), self._injection(slot, q_kvar)
-        start, self._last = self._last, None
+        linear, start, self._last = self.models.at(slot.taps), self._last, None
+        if self._is_dense and linear.is_at_start and slot.source_scale is None:
+            network, siemens = linear.device_network, self.leg_admittance(slot, q_kvar)
+            first = linear.w if start is None else start
+            self._last = network.iterate(siemens, slot.steps, first, self.tolerance_pu)
+            if self._last is not None:
+                return self._last
+        injected = self._injection(slot, q_kvar)
 
         def step(volts: Complexes) -> Complexes:
             return linear.w + linear.solve(injected(volts))
@@ -110,11 +117,14 @@ class AcModel:
         rated = grid.leg_kva(slot, q_kvar) * grid.siemens_per_kva
         response = grid.opened_response if slot.band_opened else grid.response
         response = response if slot.cvr is None else response.with_cvr(slot.cvr)
-        conductance, susceptance = rated.real.copy(), -1j * rated.imag
+        admittance = rated.conj()
 
         def siemens(size: Floats) -> Complexes:
-            multiple = response(size / grid.legs.rated_volts)
-            return np.asarray(conductance * multiple[0] + susceptance * multiple[1])
+            u = size / grid.legs.rated_volts
+            if (common := response.common(u)) is not None:
+                return admittance * common
+            multiple = response(u)
+            return np.asarray(rated.real * multiple[0] - 1j * (rated.imag * multiple[1]))
 
         return siemens
 

@@ -45,6 +45,7 @@ class VoltageResponse:
         self._slope[0, fixed_kvar] = 1 / v_min[fixed_kvar] ** 2
         self._intercept[0, fixed_kvar] = 0
         self._floor = np.maximum(v_low, v_min)
+        self._is_uniform = bool(np.isin(legs.model, (1, 2, 5)).all() and (legs.v_max_pu > 0).all())
 
     def with_cvr(self, by_load: Floats) -> Self:
         """Return the response with other exponents for the loads of model 4, a row a load."""
@@ -53,6 +54,15 @@ class VoltageResponse:
         other._exponents = self._exponents.copy()
         other._exponents[:, legs] = by_load[self._legs.device[legs]].T - 2.0
         return other
+
+    def common(self, u: Floats) -> Floats | None:
+        """Return quickly the one multiple of conductance and susceptance, in the usual case.
+
+        That is where every leg is a constant power, current or impedance, and none is too low.
+        """
+        if not self._is_uniform or np.count_nonzero(u <= self._floor):
+            return None
+        return np.asarray(np.minimum(u, self._legs.v_max_pu) ** self._exponents[0])
 
     def __call__(self, u: Floats) -> Floats:
         """Return the multiples of conductance and of susceptance, as two rows."""

@@ -29,7 +29,7 @@ def fixed_point(
     for count in range(_MAX_STEPS):
         result = step(x)
         move = result - x
-        size = float(np.abs(move).max(initial=0))
+        size = float(np.maximum.reduce(np.abs(move), initial=0.0))
         stalled = size > (least / 2 if count >= _PLAIN_STEPS else least)
         mixing = mixing or (accelerate and stalled)
         if size < least:

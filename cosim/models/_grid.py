@@ -48,6 +48,12 @@ class Grid:
         )
         """Takes the volts across the inverters' legs to the mean of each, over its rated volts."""
         self.base_volts = feeder.nodes.base_kv * 1e3
+        self._per_base = 1 / self.base_volts + 0j
+        # A monitored neutral has its phases' base. Other nodes without one only follow the rest.
+        bases = np.where(circuit.live, circuit.node_base_volts, circuit.node_base_volts.max())
+        np.minimum.at(bases, circuit.monitored_minus, bases[circuit.monitored_plus])
+        self.node_scale_volts = bases
+        """What a node's move is measured against."""
         self._y = assemble(((e.nodes, e.y) for e in circuit.elements), circuit.ground)
         self.y_anchors = anchors(circuit, self._y, self.across_legs, self.siemens_per_kva)
         self._banks = lru_cache(maxsize=512)(self._assemble_banks)
@@ -68,8 +74,7 @@ class Grid:
 
     def monitored(self, volts: Complexes) -> Complexes:
         """Return the monitored voltages in per unit, from node voltages in one or many columns."""
-        across = volts[self.circuit.monitored_plus] - volts[self.circuit.monitored_minus]
-        return np.asarray((across.T / self.base_volts).T)
+        return np.asarray((self.circuit.across_monitored(volts).T * self._per_base).T)
 
     def leg_kva(self, slot: Conditions, q_kvar: Floats | None = None) -> Complexes:
         """Return, for each leg, the power that its whole device draws at rated voltage."""

@@ -1,5 +1,7 @@
 """The small dense QP behind every linear controller: min |A x + r|^2 within bounds on x."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import daqp
@@ -15,6 +17,20 @@ _SHARING_COST = 12
 # With fewer unknowns than this in a batch, it is quicker to solve every problem.
 _WORTH_SHARING = 800
 _OPTIMALITY = 1e-6
+# With more unknowns, the same bounds are seldom active twice.
+_MAPPED_UNKNOWNS = 12
+# An inverse loses this factor in precision.
+_MAPPED_CONDITION = 1e7
+_KEPT_MAPS = 256
+_FREE, _AT_HIGH, _AT_LOW = 0, 1, 3
+"""As DAQP marks a bound."""
+
+
+@dataclass
+class WarmStart:
+    """The bounds that were active in the last of a series of like problems."""
+
+    active: bytes | None = None
 
 
 class BoxLeastSquares:
@@ -27,12 +43,30 @@ class BoxLeastSquares:
         self._hessian = self._a.T @ self._a + _RIDGE * np.eye(len(lengths))
         self._solver: Any = None
         self._inactive = np.zeros(len(lengths), dtype=np.intc)
+        self._prices = np.zeros(len(lengths))
+        self._maps: dict[bytes, Floats] = {}
 
-    def solve(self, residual: Floats, lower: Floats, upper: Floats) -> Floats:
-        """Return the minimiser. It depends on these arguments alone, never on earlier calls."""
-        if not len(lower):
+    def solve(
+        self, residual: Floats, lower: Floats, upper: Floats, warm: WarmStart | None = None
+    ) -> Floats:
+        """Return the minimiser, and update `warm`. Nothing else passes from call to call."""
+        if not (size := len(lower)):
             return lower
-        x = self._one(residual @ self._a, lower * self._scale, upper * self._scale)
+        gradient, warm = residual.dot(self._a), warm or WarmStart()
+        if warm.active and self._is_mapped:
+            found = self._map(warm.active).dot(np.concatenate((gradient, lower, upper)))
+            if min(found[size:].tolist()) >= 0:
+                return np.asarray(found[:size])
+        problem = gradient, lower * self._scale, upper * self._scale
+        start, warm.active = warm.active, None
+        try:
+            x = self._checked(self._unchecked(*problem, start), *problem)
+        except SolverError:
+            if start is None:
+                raise
+            x = self._one(*problem)
+        active = _AT_HIGH * (self._prices > 0) + _AT_LOW * (self._prices < 0)
+        warm.active = active.astype(np.intc).tobytes()
         return np.minimum(np.maximum(x / self._scale, lower), upper)
 
     def solve_many(self, residuals: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -61,6 +95,31 @@ class BoxLeastSquares:
             x[pending] = self._checked(np.array(list(map(self._unchecked, *rest))), *rest)
         return np.clip(x / self._scale, lower, upper)
 
+    @cached_property
+    def _is_mapped(self) -> bool:
+        is_small = len(self._scale) <= _MAPPED_UNKNOWNS
+        return is_small and bool(np.linalg.cond(self._hessian) < _MAPPED_CONDITION)
+
+    def _map(self, active: bytes) -> Floats:
+        """Return the matrix from [gradient, lower, upper] to [x, slacks], with these bounds active.
+
+        x is the optimum if no slack is negative: each free part is within its bounds, and each of
+        the others is pressed against its own.
+        """
+        if active not in self._maps:
+            if len(self._maps) >= _KEPT_MAPS:
+                self._maps.clear()
+            marks, scale = np.frombuffer(active, np.intc), self._scale[:, None]
+            free, at_low, at_high = (marks == mark for mark in (_FREE, _AT_LOW, _AT_HIGH))
+            gradient, lower, upper = np.eye(3 * len(marks)).reshape(3, len(marks), -1)
+            x = at_low[:, None] * lower + at_high[:, None] * upper
+            pull = (gradient + self._hessian @ (scale * x))[free]
+            x[free] = -np.linalg.solve(self._hessian[free][:, free], pull) / scale[free]
+            slope = gradient + self._hessian @ (scale * x)
+            slacks = ((x - lower)[free], (upper - x)[free], slope[at_low], -slope[at_high])
+            self._maps[active] = np.vstack([x, *slacks])
+        return self._maps[active]
+
     def _with_active_set(
         self, at_low: Any, at_high: Any, gradients: Floats, low: Floats, high: Floats
     ) -> tuple[Floats, Any]:
@@ -76,13 +135,17 @@ class BoxLeastSquares:
     def _one(self, gradient: Floats, low: Floats, high: Floats) -> Floats:
         return self._checked(self._unchecked(gradient, low, high), gradient, low, high)
 
-    def _unchecked(self, gradient: Floats, low: Floats, high: Floats) -> Floats:
+    def _unchecked(
+        self, gradient: Floats, low: Floats, high: Floats, active: bytes | None = None
+    ) -> Floats:
         if self._solver is None:
             self._solver = daqp.Model()
             self._solver.setup(self._hessian, gradient, np.empty((0, len(low))), high, low)
             self._solver.settings = {"primal_tol": 1e-11, "iter_limit": 100_000}
-        self._solver.update(f=gradient, bupper=high, blower=low, sense=self._inactive.copy())
-        x, _, flag, _ = self._solver.solve()
+        marks = self._inactive if active is None else np.frombuffer(active, np.intc)
+        self._solver.update(f=gradient, bupper=high, blower=low, sense=marks.copy())
+        x, _, flag, info = self._solver.solve()
+        self._prices = info["lam"]
         if flag < 1:
             self._solver = None
             raise SolverError(f"DAQP stopped with exit flag {flag}.")

@@ -19,6 +19,7 @@ from cosim.core._admittance import factorise
 from cosim.core._arrays import Complexes, Floats, Ints
 from cosim.core._circuit import Circuit
 from cosim.core._step import Conditions
+from cosim.models._device_network import DeviceNetwork
 from cosim.models._grid import Grid
 from cosim.models._least_squares import BoxLeastSquares
 from cosim.models._retapping import Retapping, Solve
@@ -34,6 +35,7 @@ class LinDistFlow:
     def __init__(self, grid: Grid, taps: Floats, solve: Solve | None = None) -> None:
         self.grid, self._taps = grid, taps
         circuit = grid.circuit
+        self.is_at_start = bool((taps == grid.feeder.regulators.initial_taps).all())
         self.solve = solve or factorise(self.y)
         self.w: Complexes = self.solve(circuit.source_amps)
         self._w_monitored = grid.monitored(self.w)
@@ -61,7 +63,7 @@ class LinDistFlow:
     def v_squared(self, slot: Conditions, q_kvar: Floats | None = None) -> Floats:
         grid, result = self.grid, self._without_devices(slot.steps)
         if self._dense:
-            result = result + slot.drawn_kva.view(float) @ self._per_device
+            result = result + slot.drawn_kva.view(float).dot(self._per_device)
         else:
             # Taps that keep moving would never pay back the inverters' slopes.
             direct, q_kvar = (q_kvar, None) if grid.feeder.regulators.active else (None, q_kvar)
@@ -99,6 +101,10 @@ class LinDistFlow:
     def qp(self) -> BoxLeastSquares:
         """The setpoint problem: the least squared deviation that the inverters can reach."""
         return BoxLeastSquares(self.per_kvar)
+
+    @cached_property
+    def device_network(self) -> DeviceNetwork:
+        return DeviceNetwork(self.grid, self.solve)
 
     @cached_property
     def _per_source(self) -> Complexes:
@@ -158,4 +164,4 @@ class LinearModels:
 
 def magnitudes(v_squared: Floats) -> Floats:
     """Return per-unit voltages. Far past collapse the linear model goes negative; that reads 0."""
-    return np.sqrt(np.maximum(v_squared, 0))
+    return np.sqrt(np.maximum(v_squared, 0.0))

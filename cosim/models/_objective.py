@@ -58,7 +58,7 @@ class Objective:
     def cost_of(self, v_squared: Floats, losses_kw: float, source_kw: float) -> float:
         if self.is_deviation:
             deviation = self.deviation(v_squared)
-            return float(deviation @ deviation)
+            return float(deviation.dot(deviation))
         return (losses_kw if self.name == "losses" else source_kw) * self.slot_hours
 
     def deviation(self, v_squared: Floats) -> Floats:

@@ -3,10 +3,12 @@
 from datetime import datetime
 from typing import Any
 
+import numpy as np
+
 from cosim.core._arrays import Floats, Ints
 from cosim.core._circuit import Circuit
 from cosim.core._scenario import Scenario
-from cosim.core._step import Conditions
+from cosim.core._step import Conditions, drawn_by
 from cosim.models._pv import capability, output_if_on
 from cosim.profiles._profiles import Profiles
 
@@ -24,6 +26,7 @@ class Schedule:
         self._block_slots = min(max(_BLOCK_NUMBERS // devices, 1), 1440)
         self._first = -1
         self._columns: tuple[Floats, ...] = ()
+        self._drawn_kva = np.zeros((0, 0), dtype=complex)
         self._signals: dict[str, Any] = {}
         midnight = datetime.combine(profiles.start, datetime.min.time())
         self._start_hour = (profiles.start - midnight).total_seconds() / 3600
@@ -39,7 +42,7 @@ class Schedule:
             self._read(index - row)
         split = len(self._circuit.feeder.banks.names)
         kw, kvar, generator_kw, generator_kvar, sun, pv_kw, q_min, q_max = self._columns
-        return Conditions(
+        slot = Conditions(
             index=index,
             hour=self.hour(index),
             load_kw=kw[row],
@@ -56,6 +59,7 @@ class Schedule:
             clock_seconds=self._profiles.clock_seconds(index),
             **{name: column[row] for name, column in self._signals.items()},
         )
+        return slot.knowing(self._drawn_kva[row], steps)
 
     def _read(self, first: int) -> None:
         block = self._profiles.block(first, min(first + self._block_slots, self.slots))
@@ -68,9 +72,11 @@ class Schedule:
             block.irradiance,
             *capability(self._circuit, block.irradiance),
         )
+        kw, kvar, generator_kw, generator_kvar, _, pv_kw, _, _ = self._columns
+        self._drawn_kva = drawn_by(kw, kvar, generator_kw, generator_kvar, pv_kw)
         self._signals = block.signals
         rules = self._circuit.inverter_rules
         if (rules.cut_out_kw < rules.cut_in_kw).any():
             self._signals["pv_if_on_kw"] = output_if_on(self._circuit, block.irradiance)
-        for column in (*self._columns, *self._signals.values()):
+        for column in (*self._columns, self._drawn_kva, *self._signals.values()):
             column.flags.writeable = False

@@ -77,27 +77,30 @@ class ElementBatch:
     def lists(self, name: str) -> list[list[float]]:
         """Return a property that is a list of numbers."""
         found, result, shape = [], self._result, self._shape
-        for element in self._each():
+        for element in self.pointers():
             self._lib.Obj_GetFloat64Array(result, shape, element, self._numbers[name])
             found.append(self._ffi.unpack(result[0], shape[0]))
         return found
 
     def phases(self) -> list[int]:
-        return [*map(self._lib.Alt_CE_Get_NumPhases, self._each())]
+        return [*map(self._lib.Alt_CE_Get_NumPhases, self.pointers())]
+
+    def terminals(self) -> list[int]:
+        return [*map(self._lib.Alt_CE_Get_NumTerminals, self.pointers())]
 
     def is_open(self) -> list[bool]:
         """Return whether every phase of each element's first terminal is open."""
         is_open = self._lib.Alt_CE_IsOpen
         return [
             all(is_open(element, 1, phase + 1) for phase in range(phases))
-            for element, phases in zip(self._each(), self.phases(), strict=True)
+            for element, phases in zip(self.pointers(), self.phases(), strict=True)
         ]
 
     def nodes(self, ground: int) -> list[Ints]:
         """Return the node of each conductor of each element."""
         result, shape = self._ffi.new("int32_t**"), self._ffi.new("int32_t[4]")
         numbers, ends = [], [0]
-        for element in self._each():
+        for element in self.pointers():
             self._lib.Alt_CE_Get_NodeRef(result, shape, element)
             numbers += self._ffi.unpack(result[0], shape[0])
             ends.append(len(numbers))
@@ -109,7 +112,7 @@ class ElementBatch:
     def primitives(self) -> list[Complexes]:
         """Return the primitive admittance matrices."""
         found = []
-        for element in self._each():
+        for element in self.pointers():
             self._lib.Alt_CE_Get_YPrim(self._result, self._shape, element)
             size = isqrt(self._shape[0] // 2)
             numbers = self._ffi.buffer(self._result[0], 16 * size * size)
@@ -119,7 +122,7 @@ class ElementBatch:
     def buses(self) -> list[list[str]]:
         """Return the bus of each terminal of each element."""
         found, ffi = [], self._ffi
-        for element in self._each():
+        for element in self.pointers():
             result, shape = ffi.new("char***"), ffi.new("int32_t[4]")
             self._lib.Alt_CE_Get_BusNames(result, shape, element)
             names = (ffi.string(name).decode() for name in ffi.unpack(result[0], shape[0]))
@@ -130,18 +133,27 @@ class ElementBatch:
     def activate(self, position: int) -> None:
         self._lib.Obj_Circuit_Set_ActiveCktElement(self._elements[position])
 
-    def drawn_kva(self) -> Complexes:
-        """Return the power into each terminal of each element."""
-        if not self.size:
-            return np.zeros(0, dtype=complex)
-        self._lib.Alt_CEBatch_Get_TotalPowers(self._result, self._shape, self._elements, self.size)
-        return self._fetched().view(complex).copy()
-
-    def _each(self) -> list[Any]:
+    def pointers(self) -> list[Any]:
         return self._ffi.unpack(self._elements, self.size) if self.size else []
 
     def _fetched(self) -> Floats:
         return np.frombuffer(self._ffi.buffer(self._result[0], 8 * self._shape[0]))
+
+
+class TerminalPowers:
+    """Reads the elements of several batches in one call."""
+
+    def __init__(self, dss: Any, batches: list[ElementBatch]) -> None:
+        self._lib, self._ffi = dss.dss_lib, dss.dss_ffi
+        self._elements = self._ffi.new("void*[]", [p for b in batches for p in b.pointers()])
+        self._result, self._shape = self._ffi.new("double**"), self._ffi.new("int32_t[4]")
+        weakref.finalize(self, self._lib.DSS_Dispose_PDouble, self._result)
+
+    def read(self) -> Floats:
+        """Return the kW and kvar into each terminal, in memory that the next call overwrites."""
+        result, shape, elements = self._result, self._shape, self._elements
+        self._lib.Alt_CEBatch_Get_TotalPowers(result, shape, elements, len(elements))
+        return np.frombuffer(self._ffi.buffer(result[0], 8 * shape[0]))
 
 
 @contextmanager

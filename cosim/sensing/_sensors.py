@@ -31,7 +31,7 @@ class Sensors:
     def read(self, record: Record, view: View) -> Record:
         """Return what is known of a slot once it has ended."""
         self._v_read_pu = record.v_pu
-        reading = replace(record, truth=None, v_read_pu=record.v_pu)
+        reading = record.read_exactly()
         if self._estimator:
             self._estimator.read(reading)
         return reading

@@ -4,7 +4,10 @@ import numpy as np
 
 from cosim.control.inverters._optimising import OptimisingController
 from cosim.core._arrays import Floats
+from cosim.core._scenario import Scenario
 from cosim.core._step import Action, Conditions, Decision
+from cosim.models._least_squares import WarmStart
+from cosim.models._lindistflow import LinearModels
 
 _MAX_ROUNDS = 12
 _WORTHWHILE = 1e-3
@@ -15,6 +18,14 @@ class Corrected(OptimisingController):
     """Takes the voltages from the AC model and their slopes from LinDistFlow, until both agree."""
 
     model_name = "corrected"
+
+    def __init__(self, models: LinearModels, scenario: Scenario) -> None:
+        super().__init__(models, scenario)
+        self._warm_on_ac = WarmStart()
+
+    def forget(self) -> None:
+        super().forget()
+        self._warm_on_ac = WarmStart()
 
     def solve_held(self, slot: Conditions) -> Decision:
         q_kvar, v_squared = self.optimise(slot)
@@ -28,19 +39,21 @@ class Corrected(OptimisingController):
 
     def optimise(self, slot: Conditions) -> tuple[Floats, Floats]:
         """Return setpoints no worse than LinDistFlow's on the AC model, and its voltages."""
-        model, limits = self.models.at(slot.taps), (slot.q_min_kvar, slot.q_max_kvar)
-        q_kvar = model.qp.solve(model.v_squared(slot) - self.objective.target_squared, *limits)
-        deviation = self.ac.v_squared(slot, q_kvar) - self.objective.target_squared
-        reach = 1.0
+        model, low, high = self.models.at(slot.taps), slot.q_min_kvar, slot.q_max_kvar
+        qp, per_kvar, target = model.qp, model.per_kvar, self.objective.target_squared
+        q_kvar = qp.solve(model.v_squared(slot) - target, low, high, self.warm)
+        deviation = self.ac.v_squared(slot, q_kvar) - target
+        cost, reach = deviation.dot(deviation), 1.0
         for _ in range(_MAX_ROUNDS):
-            step = reach * (model.qp.solve(deviation - model.per_kvar @ q_kvar, *limits) - q_kvar)
-            cost, promised = deviation @ deviation, deviation + model.per_kvar @ step
-            if cost - promised @ promised <= _WORTHWHILE * cost:
+            best = qp.solve(deviation - per_kvar.dot(q_kvar), low, high, self._warm_on_ac)
+            step = reach * (best - q_kvar)
+            promised = deviation + per_kvar.dot(step)
+            if cost - promised.dot(promised) <= _WORTHWHILE * cost:
                 break
-            trial = np.clip(q_kvar + step, *limits)
-            reached = self.ac.v_squared(slot, trial) - self.objective.target_squared
-            if reached @ reached < cost:
-                q_kvar, deviation = trial, reached
+            trial = np.minimum(np.maximum(q_kvar + step, low), high)
+            reached = self.ac.v_squared(slot, trial) - target
+            if (reached_cost := reached.dot(reached)) < cost:
+                q_kvar, deviation, cost = trial, reached, reached_cost
             else:
                 reach /= 2
-        return q_kvar, deviation + self.objective.target_squared
+        return q_kvar, deviation + target

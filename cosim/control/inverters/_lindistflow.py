@@ -20,5 +20,6 @@ class LinDistFlowQp(OptimisingController):
         idle = model.v_squared(slot)
         if not len(slot.pv_kw):
             return slot.q_min_kvar, magnitudes(idle)
-        q_kvar = model.qp.solve(self.objective.deviation(idle), slot.q_min_kvar, slot.q_max_kvar)
-        return q_kvar, magnitudes(idle + model.per_kvar @ q_kvar)
+        deviation = self.objective.deviation(idle)
+        q_kvar = model.qp.solve(deviation, slot.q_min_kvar, slot.q_max_kvar, self.warm)
+        return q_kvar, magnitudes(idle + model.per_kvar.dot(q_kvar))

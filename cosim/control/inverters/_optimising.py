@@ -6,6 +6,7 @@ from cosim.control.inverters._base import Controller
 from cosim.control.inverters._optimiser import Optimiser, SetpointPlan
 from cosim.core._scenario import Scenario
 from cosim.core._step import Conditions, Decision, Record, View
+from cosim.models._least_squares import WarmStart
 from cosim.models._lindistflow import LinearModels
 
 
@@ -26,6 +27,7 @@ class OptimisingController(Controller):
         taps_move = feeder.regulators.active or (controlled and not self.is_linear)
         general = taps_move or not self.objective.is_least_squares
         self.optimiser = None
+        self.warm = WarmStart()
         if general and feeder.inverters.names:
             if not self.objective.is_deviation:
                 self.ac.tolerance_pu = 1e-6  # Savings are small differences of large powers.
@@ -45,6 +47,10 @@ class OptimisingController(Controller):
     def observe(self, reading: Record) -> None:
         if self.optimiser:
             self.optimiser.observe(reading.v_pu)
+
+    def forget(self) -> None:
+        super().forget()
+        self.warm = WarmStart()
 
     def get_state(self) -> Any:
         return {"optimiser": self.optimiser.get_state()} if self.optimiser else {}

@@ -71,6 +71,7 @@ class RecedingOracle(_LocalHindsight):
 
     def forget(self) -> None:
         super().forget()
+        self._controller.forget()
         self._ahead = {}
 
     def get_state(self) -> dict[str, Any]:

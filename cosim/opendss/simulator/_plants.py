@@ -42,15 +42,17 @@ class PlantDriver:
     def shine(self, irradiance: Floats, q_kvar: Floats | None = None) -> None:
         """With no `q_kvar`, each plant keeps its own power factor, kvar or control."""
         lib = self._lib
+        select, set_sun, set_kvar = (
+            lib.PVSystems_Set_idx,
+            lib.PVSystems_Set_Irradiance,
+            lib.PVSystems_Set_kvar,
+        )
         kvars = [None] * len(irradiance) if q_kvar is None else q_kvar.tolist()
         for index, sun, kvar in zip(self._indices, irradiance.tolist(), kvars, strict=True):
-            lib.PVSystems_Set_idx(index)
-            lib.PVSystems_Set_Irradiance(sun)
+            select(index)
+            set_sun(sun)
             if kvar is not None:
-                lib.PVSystems_Set_kvar(kvar)
-
-    def delivered_kva(self) -> Complexes:
-        return -self._batch.drawn_kva()
+                set_kvar(kvar)
 
     def nominal_kva(self) -> Complexes:
         """Return what each plant gives while its voltage is within its band."""

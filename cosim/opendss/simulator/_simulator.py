@@ -269,7 +269,7 @@ class Simulator:
             dss.Solution.SolveSnap()
         except DSSException as error:
             return "hunting" if error.args[0] == CONTROL_LIMIT_ERROR else "not_converged"
-        return "ok" if dss.Solution.Converged() else "not_converged"
+        return "ok" if dss.dss_lib.Solution_Get_Converged() else "not_converged"
 
     def _solve_held(self, slot: Conditions, action: Action) -> bool:
         self._dss.Text.Command("set controlmode=off")

@@ -12,10 +12,11 @@ import numpy as np
 from cosim.core._circuit import OPEN_BAND_PU, Circuit
 from cosim.core._step import Action, Conditions, Truth
 from cosim.opendss._batches import ElementBatch, matrix_kept
-from cosim.opendss._elements import each, quoted
-from cosim.opendss.circuit._network import UNMODELLED
-from cosim.opendss.simulator._losses import LossMeter, batches, drawn_kw
+from cosim.opendss._elements import quoted
+from cosim.opendss.simulator._meter import PowerMeter
 from cosim.opendss.simulator._plants import PlantDriver
+
+_GROUND = bytes(16)
 
 
 class Wiring:
@@ -24,15 +25,11 @@ class Wiring:
     def __init__(
         self, dss: Any, circuit: Circuit, indices: dict[str, list[int]], sheds: bool
     ) -> None:
-        self._dss, self._lib = dss, dss.dss_lib
+        self._dss, self._lib, self._ffi = dss, dss.dss_lib, dss.dss_ffi
         self._circuit = circuit
         self._loads = ElementBatch(dss, "load", indices["load"])
         self.plants = PlantDriver(dss, circuit, indices["pvsystem"], sheds)
-        self._generators = batches(dss, _enabled(dss, "generator", *UNMODELLED))
-        self._storage = batches(dss, _enabled(dss, "storage"))
-        self._losses = LossMeter(dss, circuit)
-        # In a positive-sequence circuit the engine takes one phase's power and reports three's.
-        self._share = 1 / 3 if int(dss.Settings.CktModel()) else 1.0
+        self._meter = PowerMeter(dss, circuit, indices)
         self._base_volts = circuit.feeder.nodes.base_kv * 1e3
         self._volts_at = dss.dss_ffi.new("double**")
 
@@ -52,27 +49,26 @@ class Wiring:
             self._dss.Text.Command(command)
 
     def read(self, slot: Conditions, action: Action, status: str) -> Truth:
-        dss, share, circuit = self._dss, self._share, self._circuit
+        circuit = self._circuit
         self._lib.YMatrix_getVpointer(self._volts_at)
-        memory = dss.dss_ffi.buffer(self._volts_at[0], 16 * (circuit.ground + 1))
+        memory = self._ffi.buffer(self._volts_at[0] + 2, 16 * circuit.ground)
         # The engine's voltages start with ground, and ours end with it.
-        volts = np.zeros(circuit.ground + 1, dtype=complex)
-        volts[:-1] = np.frombuffer(memory, complex, offset=16)
-        across = volts[circuit.monitored_plus] - volts[circuit.monitored_minus]
-        into_source_kw, into_source_kvar = dss.Circuit.TotalPower()
+        volts = np.frombuffer(b"".join((memory, _GROUND)), complex)
+        pv_kva, totals = self._meter.read(volts)
+        load_kw, source_kw, source_kvar, generator_kw, storage_kw, shunt_kw, losses_kw = totals
         return Truth(
             slot=slot,
             status=status,
-            v_pu=np.abs(across) / self._base_volts,
-            pv_kva=share * self.plants.delivered_kva(),
-            load_kw=share * float(self._loads.drawn_kva().real.sum()),
-            losses_kw=share * self._losses.series_kw(volts),
-            source_kw=-share * into_source_kw,
-            source_kvar=-share * into_source_kvar,
+            v_pu=np.abs(circuit.across_monitored(volts)) / self._base_volts,
+            pv_kva=pv_kva,
+            load_kw=load_kw,
+            losses_kw=losses_kw,
+            source_kw=source_kw,
+            source_kvar=source_kvar,
             volts=volts,
-            generator_kw=0.0 - share * drawn_kw(self._generators),
-            storage_kw=0.0 - share * drawn_kw(self._storage),
-            shunt_losses_kw=share * self._losses.shunt_kw(),
+            generator_kw=generator_kw,
+            storage_kw=storage_kw,
+            shunt_losses_kw=shunt_kw,
             own_action=self.plants.own_action(slot, action),
         )
 
@@ -83,7 +79,3 @@ def band_commands(circuit: Circuit, opened: bool) -> Iterator[str]:
         leg = np.searchsorted(legs.device, device)
         low, high = OPEN_BAND_PU if opened else (legs.v_min_pu[leg], legs.v_max_pu[leg])
         yield f"edit {quoted(circuit.devices[device])} vminpu={low} vmaxpu={high}"
-
-
-def _enabled(dss: Any, *kinds: str) -> dict[str, list[int]]:
-    return {kind: [index for index, _ in each(dss, kind)] for kind in kinds}
