@@ -76,6 +76,7 @@ class Simulation:
         is_local = self.fast.is_local(decision)
         sent = decision.action if is_local else self.sensors.deliver(decision.action, slot)
         action = switching | sent
+        self.simulator.expect(decision.volts)
         truth = self.simulator.step(slot, action, self.ledger.left(slot.hour))
         if truth is None:
             q_kvar = 0 * slot.pv_kw if action.q_kvar is None else action.q_kvar

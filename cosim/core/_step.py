@@ -7,7 +7,7 @@ copies.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self, TypeVar, dataclass_transform
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import numpy as np
 
@@ -151,6 +151,8 @@ class Decision:
     status: str = "ok"
     v_acted_pu: Floats | None = None
     """The voltages that it acted on, where they are not `v_pu`: those at the taps it foresees."""
+    volts: Complexes | None = None
+    """Every node's voltage, from a model so good that the simulator had best start from it."""
 
 
 @_value
@@ -164,7 +166,8 @@ class Truth:
     pv_kva: Complexes
     """What each plant delivered into the grid."""
     load_kw: float
-    losses_kw: float
+    metered_losses_kw: float
+    """Those that are not left to `dissipation`."""
     source_kw: float
     source_kvar: float
     volts: Complexes
@@ -177,6 +180,18 @@ class Truth:
     """In banks, shunt reactors and faults, which OpenDSS leaves out of `losses_kw`."""
     own_action: Action = NO_ACTION
     """The kvar that the plants chose, and the kW that they shed, where that was left to them."""
+    dissipation: Any = None
+    """The matrix whose quadratic form in `volts` is the rest of the losses, in kW."""
+
+    @property
+    def losses_kw(self) -> float:
+        return self.metered_losses_kw + float(self.unmetered_kw(self.volts))
+
+    def unmetered_kw(self, volts: Complexes) -> Floats | float:
+        """Return the rest of the losses. Many slots, a column each, are quicker than one by one."""
+        if self.dissipation is None:
+            return 0.0
+        return np.asarray(np.einsum("i...,i...", volts.conj(), self.dissipation @ volts).real)
 
 
 @_value

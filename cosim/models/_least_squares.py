@@ -21,7 +21,7 @@ _OPTIMALITY = 1e-6
 _MAPPED_UNKNOWNS = 12
 # An inverse loses this factor in precision.
 _MAPPED_CONDITION = 1e7
-_KEPT_MAPS = 256
+_KEPT_MAPS = 1000
 _FREE, _AT_HIGH, _AT_LOW = 0, 1, 3
 """As DAQP marks a bound."""
 
@@ -44,7 +44,7 @@ class BoxLeastSquares:
         self._solver: Any = None
         self._inactive = np.zeros(len(lengths), dtype=np.intc)
         self._prices = np.zeros(len(lengths))
-        self._maps: dict[bytes, Floats] = {}
+        self._maps: dict[bytes, tuple[Floats, list[bytes]]] = {}
 
     def solve(
         self, residual: Floats, lower: Floats, upper: Floats, warm: WarmStart | None = None
@@ -54,9 +54,15 @@ class BoxLeastSquares:
             return lower
         gradient, warm = residual.dot(self._a), warm or WarmStart()
         if warm.active and self._is_mapped:
-            found = self._map(warm.active).dot(np.concatenate((gradient, lower, upper)))
-            if min(found[size:].tolist()) >= 0:
-                return np.asarray(found[:size])
+            given = np.concatenate((gradient, lower, upper))
+            for _ in range(size):
+                matrix, neighbours = self._map(warm.active)
+                found = matrix.dot(given)
+                slacks = found[size:]
+                worst = slacks.argmin()
+                if slacks[worst] >= 0:
+                    return np.asarray(found[:size])
+                warm.active = neighbours[worst]
         problem = gradient, lower * self._scale, upper * self._scale
         start, warm.active = warm.active, None
         try:
@@ -66,7 +72,7 @@ class BoxLeastSquares:
                 raise
             x = self._one(*problem)
         active = _AT_HIGH * (self._prices > 0) + _AT_LOW * (self._prices < 0)
-        warm.active = active.astype(np.intc).tobytes()
+        warm.active = active.astype(np.uint8).tobytes()
         return np.minimum(np.maximum(x / self._scale, lower), upper)
 
     def solve_many(self, residuals: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -100,24 +106,36 @@ class BoxLeastSquares:
         is_small = len(self._scale) <= _MAPPED_UNKNOWNS
         return is_small and bool(np.linalg.cond(self._hessian) < _MAPPED_CONDITION)
 
-    def _map(self, active: bytes) -> Floats:
+    def _map(self, active: bytes) -> tuple[Floats, list[bytes]]:
         """Return the matrix from [gradient, lower, upper] to [x, slacks], with these bounds active.
 
         x is the optimum if no slack is negative: each free part is within its bounds, and each of
-        the others is pressed against its own.
+        the others is pressed against its own. With the matrix comes, for each slack, the active
+        set to try if it is negative.
         """
         if active not in self._maps:
             if len(self._maps) >= _KEPT_MAPS:
                 self._maps.clear()
-            marks, scale = np.frombuffer(active, np.intc), self._scale[:, None]
+            marks, scale = np.frombuffer(active, np.uint8), self._scale[:, None]
             free, at_low, at_high = (marks == mark for mark in (_FREE, _AT_LOW, _AT_HIGH))
             gradient, lower, upper = np.eye(3 * len(marks)).reshape(3, len(marks), -1)
             x = at_low[:, None] * lower + at_high[:, None] * upper
             pull = (gradient + self._hessian @ (scale * x))[free]
             x[free] = -np.linalg.solve(self._hessian[free][:, free], pull) / scale[free]
             slope = gradient + self._hessian @ (scale * x)
-            slacks = ((x - lower)[free], (upper - x)[free], slope[at_low], -slope[at_high])
-            self._maps[active] = np.vstack([x, *slacks])
+            conditions = (
+                (free, scale * (x - lower), _AT_LOW),
+                (free, scale * (upper - x), _AT_HIGH),
+                (at_low, slope, _FREE),
+                (at_high, -slope, _FREE),
+            )
+            neighbours = [
+                active[:i] + bytes([mark]) + active[i + 1 :]
+                for where, _, mark in conditions
+                for i in np.flatnonzero(where).tolist()
+            ]
+            slacks = (slack[where] for where, slack, _ in conditions)
+            self._maps[active] = np.vstack([x, *slacks]), neighbours
         return self._maps[active]
 
     def _with_active_set(
@@ -142,8 +160,8 @@ class BoxLeastSquares:
             self._solver = daqp.Model()
             self._solver.setup(self._hessian, gradient, np.empty((0, len(low))), high, low)
             self._solver.settings = {"primal_tol": 1e-11, "iter_limit": 100_000}
-        marks = self._inactive if active is None else np.frombuffer(active, np.intc)
-        self._solver.update(f=gradient, bupper=high, blower=low, sense=marks.copy())
+        marks = self._inactive if active is None else np.frombuffer(active, np.uint8)
+        self._solver.update(f=gradient, bupper=high, blower=low, sense=marks.astype(np.intc))
         x, _, flag, info = self._solver.solve()
         self._prices = info["lam"]
         if flag < 1:

@@ -53,7 +53,8 @@ class Objective:
         self.tap_cost = unset if scenario.tap_cost is None else scenario.tap_cost
 
     def cost(self, truth: Truth) -> float:
-        return self.cost_of(truth.v_pu * truth.v_pu, truth.losses_kw, truth.source_kw)
+        losses_kw = truth.losses_kw if self.name == "losses" else np.nan  # They take working out.
+        return self.cost_of(truth.v_pu * truth.v_pu, losses_kw, truth.source_kw)
 
     def cost_of(self, v_squared: Floats, losses_kw: float, source_kw: float) -> float:
         if self.is_deviation:

@@ -1,6 +1,7 @@
 """A stretch of finished slots as arrays, a row a slot. One that did not converge is NaN."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,11 @@ from cosim.core._arrays import Floats
 from cosim.core._step import IntervalRecord
 from cosim.models._objective import Objective
 from cosim.results._gauges import Gauges
+
+_TOTALS = attrgetter(
+    *("load_kw", "metered_losses_kw", "source_kw", "source_kvar"),
+    *("generator_kw", "storage_kw", "shunt_losses_kw"),
+)
 
 
 class Batch:
@@ -52,16 +58,12 @@ class Batch:
         self.q_setpoint = np.array([result.q_kvar for result in results])
         lowest, highest = [s.q_min_kvar for s in slots], [s.q_max_kvar for s in slots]
         self.q_limit = np.where(self.q_setpoint < 0, np.negative(lowest), highest)
-        self.p_kw = stack([ac and ac.pv_kva.real for ac in measured], inverters)
-        self.q_kvar = stack([ac and ac.pv_kva.imag for ac in measured], inverters)
+        pv_kva = stack([ac and ac.pv_kva for ac in measured], inverters)
+        self.p_kw, self.q_kvar = pv_kva.real, np.where(self.solved[:, None], pv_kva.imag, np.nan)
         self.pv_kw = np.where(self.solved, self.p_kw.sum(axis=1), np.nan)
-        self.load_kw, self.losses_kw, self.source_kw, self.source_kvar = stack(
-            [ac and (ac.load_kw, ac.losses_kw, ac.source_kw, ac.source_kvar) for ac in measured],
-            4,
-        ).T
-        self.generator_kw, self.storage_kw, self.shunt_losses_kw = stack(
-            [ac and (ac.generator_kw, ac.storage_kw, ac.shunt_losses_kw) for ac in measured], 3
-        ).T
+        totals = stack([ac and _TOTALS(ac) for ac in measured], 7).T
+        self.load_kw, self.losses_kw, self.source_kw, self.source_kvar = totals[:4]
+        self.generator_kw, self.storage_kw, self.shunt_losses_kw = totals[4:]
         none = np.zeros(inverters)
         self.curtailed_kw = np.array(
             [none if result.curtailed_kw is None else result.curtailed_kw for result in results]
@@ -73,6 +75,8 @@ class Batch:
 
         phasors = stack([ac and ac.volts for ac in measured], gauges.circuit.ground + 1)
         volts = np.ascontiguousarray(phasors.T, dtype=complex)
+        if truth := next(filter(None, measured), None):
+            self.losses_kw = self.losses_kw + truth.unmetered_kw(volts)
         self.unbalance = gauges.unbalance.of(volts)
         self.loading = gauges.loading.of(volts, self.taps.T)
         """These two have a column a slot."""

@@ -16,7 +16,7 @@ _IN_SERIES = ("line", "reactor", "capacitor", "gictransformer", *TRANSFORMERS)
 _LARGE_NODES = 200
 """Past this many, a matrix stands in for the engine's total of losses, which visits every element.
 
-The two differ by round-off, which can reach the last digit of the tables.
+Only the tapped and the stiffest elements are then asked of the engine.
 """
 _STIFF_VA, _MOST_STIFF = 1e11, 50
 _LOAD, _SOURCE_KW, _SOURCE_KVAR, _GENERATOR, _STORAGE, _SHUNT, _LOSSES = range(7)
@@ -39,14 +39,14 @@ class PowerMeter:
             _STORAGE: _enabled(dss, "storage"),
             _SHUNT: lossy | _enabled(dss, "fault"),
         }
-        self._dissipation = None
+        self.dissipation: Any = None
         if circuit.ground > _LARGE_NODES:
             tapped = {circuit.elements[part.element].name for part in circuit.tapped}
             shunted = {name for found in shunts.values() for _, name, _ in found}
             asked = (tapped | _stiffest(circuit)) - shunted
             groups[_LOSSES] = {kind: _indices(dss, kind, asked) for kind in _IN_SERIES}
             apart = asked | shunted
-            self._dissipation = _dissipation(circuit, apart)
+            self.dissipation = _dissipation(circuit, apart) / 1e3
         batches, rows = [ElementBatch(dss, "pvsystem", indices["pvsystem"])], []
         for row, group in groups.items():
             for kind, some in group.items():
@@ -61,19 +61,16 @@ class PowerMeter:
         sums[_SOURCE_KVAR, :, 1] = sums[_SOURCE_KW, :, 0]
         self._sums = self._share * sums.reshape(len(sums), -1)
 
-    def read(self, volts: Complexes) -> tuple[Complexes, list[float]]:
+    def read(self) -> tuple[Complexes, list[float]]:
         """Return what each plant delivers, and the totals.
 
         Those are the load's kW, the source's kW and kvar, and the kW of the generators, the
-        storage, the shunts and the losses.
+        storage, the shunts, and the losses that are not in `dissipation`.
         """
         drawn = self._powers.read()
         totals = self._sums.dot(drawn[2 * self._plants :]).tolist()
-        if self._dissipation is None:
-            watts = self._dss.Circuit.Losses()[0]
-        else:
-            watts = np.vdot(volts, self._dissipation @ volts).real
-        totals[_LOSSES] += self._share * float(watts) / 1e3
+        if self.dissipation is None:
+            totals[_LOSSES] = self._share * float(self._dss.Circuit.Losses()[0]) / 1e3
         return (drawn[: 2 * self._plants] * -self._share).view(complex), totals
 
 

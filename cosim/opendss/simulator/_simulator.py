@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from dss import DSSException
 
-from cosim.core._arrays import Bools, Floats, Ints
+from cosim.core._arrays import Bools, Complexes, Floats, Ints
 from cosim.core._circuit import Circuit
 from cosim.core._errors import RunError
 from cosim.core._step import Action, Conditions, Truth
@@ -29,6 +29,7 @@ SOLVER_SETTINGS = (
     f"maxiterations={_ITERATIONS} tolerance={TOLERANCE}"
 )
 CONTROL_LIMIT_ERROR = 485
+_GUESSED_NODES = 200
 
 
 class Simulator:
@@ -62,6 +63,8 @@ class Simulator:
         self._from_nameplate = False
         # With several solutions, a warm start would let the slots before decide which is found.
         self._always_cold = circuit.has_jumps
+        # A journal does not hold the guesses, and on a tiny feeder they save nothing.
+        self._takes_guesses = not controls.remembers and circuit.ground > _GUESSED_NODES
         self._lit: Bools = self._wiring.plants.nominal_kva().real > 0
         self._journal = Journal()
         self._journal_start: dict[str, Any] | None = None
@@ -146,6 +149,11 @@ class Simulator:
         if slot.pv_if_on_kw is not None:
             slot = replace(slot, pv_kw=np.where(self._lit, slot.pv_if_on_kw, slot.pv_kw))
         return self._clock.foresee(slot)
+
+    def expect(self, volts: Complexes | None) -> None:
+        """Start the next solution from these voltages. It ends at the same tolerance, sooner."""
+        if volts is not None and self._takes_guesses and not self._cold:
+            self._wiring.start_from(volts)
 
     def _switch(self, bank_steps: Ints) -> None:
         """Set the controlled banks."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from cosim.core._arrays import Complexes
 from cosim.core._circuit import OPEN_BAND_PU, Circuit
 from cosim.core._step import Action, Conditions, Truth
 from cosim.opendss._batches import ElementBatch, matrix_kept
@@ -50,11 +51,8 @@ class Wiring:
 
     def read(self, slot: Conditions, action: Action, status: str) -> Truth:
         circuit = self._circuit
-        self._lib.YMatrix_getVpointer(self._volts_at)
-        memory = self._ffi.buffer(self._volts_at[0] + 2, 16 * circuit.ground)
-        # The engine's voltages start with ground, and ours end with it.
-        volts = np.frombuffer(b"".join((memory, _GROUND)), complex)
-        pv_kva, totals = self._meter.read(volts)
+        volts = np.frombuffer(b"".join((self._node_memory(), _GROUND)), complex)
+        pv_kva, totals = self._meter.read()
         load_kw, source_kw, source_kvar, generator_kw, storage_kw, shunt_kw, losses_kw = totals
         return Truth(
             slot=slot,
@@ -62,7 +60,7 @@ class Wiring:
             v_pu=np.abs(circuit.across_monitored(volts)) / self._base_volts,
             pv_kva=pv_kva,
             load_kw=load_kw,
-            losses_kw=losses_kw,
+            metered_losses_kw=losses_kw,
             source_kw=source_kw,
             source_kvar=source_kvar,
             volts=volts,
@@ -70,7 +68,16 @@ class Wiring:
             storage_kw=storage_kw,
             shunt_losses_kw=shunt_kw,
             own_action=self.plants.own_action(slot, action),
+            dissipation=self._meter.dissipation,
         )
+
+    def start_from(self, volts: Complexes) -> None:
+        np.frombuffer(self._node_memory(), complex)[:] = volts[:-1]
+
+    def _node_memory(self) -> Any:
+        """Return the engine's own voltages. They start with ground, and ours end with it."""
+        self._lib.YMatrix_getVpointer(self._volts_at)
+        return self._ffi.buffer(self._volts_at[0] + 2, 16 * self._circuit.ground)
 
 
 def band_commands(circuit: Circuit, opened: bool) -> Iterator[str]:
