@@ -55,19 +55,20 @@ class Simulation:
     def _decide(
         self, slot: Conditions, view: View, starts_interval: bool
     ) -> tuple[Action, Decision]:
-        slow, switching = self.slow, NO_ACTION
+        slow, permit, switching = self.slow, self.ledger.permit, NO_ACTION
         if starts_interval:
-            switching = self.ledger.permit(slow.decide(self.observation()), slot.hour)
+            switching = permit(slow.decide(self.observation()), switching, slot.hour)
         if slow.acts_in_every_slot:
             wanted = slow.decide_slot(view.after(switching), self.observation())
-            switching |= self.ledger.permit(wanted, slot.hour)
+            switching = permit(wanted, switching, slot.hour)
         decision = self.fast.decide(view.after(switching), slot.after(switching))
         if slow.mends:
             told = self.fast.known_centrally(decision)
             wanted = slow.mend(view.slot.after(switching), told, self.observation())
-            if (mending := self.ledger.permit(wanted, slot.hour)) is not NO_ACTION:
-                switching |= mending
+            if (mended := permit(wanted, switching, slot.hour)) is not switching:
+                switching = mended
                 decision = self.fast.decide(view.after(switching), slot.after(switching))
+        self.ledger.book(switching)
         return switching, decision
 
     def _run_slot(
@@ -89,7 +90,7 @@ class Simulation:
         if truth.slot is not slot:
             # The feeder's own controls moved, so the prediction is made where they ended.
             self.ledger.follow(truth.slot)
-            view, v_model_pu = replace(view, slot=view.slot.ending_as(truth.slot)), None
+            view, v_model_pu = replace(view, slot=self.sensors.ended(view, truth.slot)), None
             v_acted_pu = decision.v_pu if v_acted_pu is None else v_acted_pu
             if self.fast.controller.follows_voltage and rounds < _MAX_SETTLING_ROUNDS:
                 again = self.fast.decide(view, truth.slot)

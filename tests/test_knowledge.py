@@ -354,3 +354,22 @@ def test_errors_and_estimates_survive_a_resume(small, tmp_path, monkeypatch):
     resumed = cosim.run(small, out=tmp_path / "broken", resume=True, **options)
     assert starts[0] >= 20
     assert table_bytes(resumed.folder) == table_bytes(whole.folder)
+
+
+def test_a_policy_is_told_of_generators_as_late_as_of_loads(run, tmp_path):
+    class Listening:
+        kw = ()
+
+        def decide(self, observation):
+            return observation.bank_steps
+
+        def observe(self, interval):
+            self.kw += tuple(result.slot.generator_kw[0] for result in interval.slots)
+
+    generator = (
+        "new loadshape.rising npts=6 minterval=1 mult=[1 2 3 4 5 6]\n"
+        "new generator.g bus1=b2 kv=12.47 kw=10 daily=rising\n"
+    )
+    policy = Listening()
+    run(write_feeder(tmp_path, SMALL, BANKS, generator), capacitors=policy, delay_slots=3, slots=5)
+    assert policy.kw == pytest.approx([10, 10, 10, 10, 20])

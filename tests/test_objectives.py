@@ -309,3 +309,18 @@ def test_a_wrong_answer_from_the_solver_is_not_taken_for_an_optimum(monkeypatch)
         solve_qp(hessian, residual @ a, rows, *limits)
     with pytest.raises(SolverError, match="conditions of an optimum"):
         BoxLeastSquares(a).solve(residual, *limits)
+
+
+def test_nothing_is_shed_for_a_node_that_the_plants_cannot_help(run, tmp_path):
+    text = SUNNY.replace("pu=1.03", "pu=1.053").replace("kw=100 kvar=20", "kw=2500 kvar=900")
+    text = text.replace("length=0.3", "length=0.01").replace("r1=0.05 x1=0.3", "r1=0.001 x1=0.003")
+    options = steady(tmp_path, 1.0, 0.5, 2) | {"curtail": True}
+    summary = run(write_feeder(tmp_path, text), **options).summary
+    assert (summary["curtailed_kwh"], summary["time_out_of_band"]) == (0, 1)
+
+
+def test_a_setting_that_does_nothing_gets_a_warning(run, tmp_path):
+    options = steady(tmp_path, slots=1) | {"inverters": "off", "curtail": True, "max_daily_taps": 3}
+    warnings = " ".join(run(write_feeder(tmp_path, UNBALANCED), **options).summary["warnings"])
+    assert "--curtail does nothing" in warnings
+    assert "--max-daily-taps does nothing" in warnings

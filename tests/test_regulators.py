@@ -375,3 +375,42 @@ def test_a_policy_says_when_its_model_had_no_solution(run, tmp_path):
     options = {"regulators": "controlled", "capacitors": "greedy", "inverters": "off"}
     warnings = run(master, **options, **series(tmp_path, [90, 1], 0.0)).summary["warnings"]
     assert any("The policy's model had no solution 1 times" in warning for warning in warnings)
+
+
+@pytest.mark.parametrize("policy", ["smoothed", "fixed", "oracle"])
+def test_a_move_that_a_mend_takes_back_is_not_counted(run, tapped, tmp_path, policy):
+    load = np.tile([1.6, 0.1, 0.1, 0.1, 0.1], 4)
+    options = {"regulators": "controlled", "inverters": "off", "enforce_band": True, "tap_cost": 0}
+    result = run(tapped, capacitors=policy, **options, **series(tmp_path, load, 0.0))
+    start = cosim.load_feeder(tapped).regulators.initial_positions
+    taps = np.abs(np.diff(np.vstack([start, positions(result)]), axis=0)).sum().round()
+    banks = np.abs(np.diff([1, *result.capacitors["c"]])).sum()
+    assert (result.summary["tap_operations"], result.summary["switches"]) == (taps, banks)
+    assert taps > 10
+
+
+@pytest.mark.parametrize("tie", [False, True])
+def test_regulators_in_parallel_are_not_set_against_each_other(run, tmp_path, tie):
+    """With a tie line between them they are two decisions, held together by their own losses."""
+    far = "in other" if tie else "in out"
+    pair = (ganged("vreg=122") + ganged("vreg=122", "r2", far)).replace(
+        "xhl=0.05 %loadloss=0.01", "xhl=8 %loadloss=1"
+    )
+    pair += f"new line.tie bus1=other bus2=out length=0.01 {LINE}\n" * tie
+    master, data = write_feeder(tmp_path, HEAD, pair, TAIL), series(tmp_path, [0.7] * 10, 0.0)
+    options = {"inverters": "off", "objective": "losses", "tap_cost": 0, **data}
+    result = run(master, regulators="controlled", capacitors="smoothed", **options)
+    assert np.abs(np.diff(positions(result))).max() <= 1.01 * tie
+    assert result.summary["losses_kwh"] <= 1.001 * run(master, **options).summary["losses_kwh"]
+
+
+def test_the_oracle_plans_on_past_an_interval_with_no_solution(run, tmp_path):
+    load = "new load.l bus1=out kv=12.47 kw=1000 vminpu=0 vlowpu=0\n"
+    master = write_feeder(tmp_path, HEAD, KINDS["plain"], load)
+    options = {"regulators": "controlled", "capacitors": "oracle", "inverters": "off"}
+    calm, spiked = (
+        run(master, **options, **series(tmp_path, [0.2] * 10 + [last] * 2, 0.0))
+        for last in (0.2, 90)
+    )
+    assert calm.summary["tap_operations"] > 0
+    assert spiked.regulators[:10].equals(calm.regulators[:10])

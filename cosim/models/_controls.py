@@ -21,16 +21,39 @@ def step_sizes(circuit: Circuit) -> Floats:
     return sizes
 
 
+def tap_gangs(circuit: Circuit) -> Ints:
+    """Return a number for each regulator, from 0. Those of one number are moved as one.
+
+    They are the ones in parallel: at different taps, current would circulate between them.
+    """
+    regulators = circuit.feeder.regulators
+    keys = [
+        i
+        if regulators.active
+        else (
+            frozenset(circuit.elements[part.element].nodes.tolist()),
+            name.partition(".")[2],
+            step,
+        )
+        for i, (part, name, step) in enumerate(
+            zip(circuit.tapped, regulators.names, regulators.tap_step, strict=True)
+        )
+    ]
+    distinct = list(dict.fromkeys(keys))
+    return np.array([distinct.index(key) for key in keys], dtype=np.int64)
+
+
 class Controls:
     """The parts are `kvar`, the `shed` kW, the closed share of the `banks`, and `taps` in steps."""
 
     def __init__(self, circuit: Circuit, may_shed: bool) -> None:
         feeder = circuit.feeder
         self._regulators, self.step_sizes = feeder.regulators, step_sizes(circuit)
-        self.may_shed = may_shed
+        self.may_shed, self.gangs = may_shed, tap_gangs(circuit)
+        self._leaders = np.unique(self.gangs, return_index=True)[1]
         kva = np.maximum(feeder.inverters.kva, 1e-6)
         spans = [kva, kva[: len(kva) * may_shed], np.ones(len(feeder.banks.names))]
-        spans.append(np.full(len(feeder.regulators.names), 4.0))
+        spans.append(np.full(len(self._leaders), 4.0))
         self._lay_out(spans)
 
     def with_plants(self, count: int) -> Self:
@@ -43,14 +66,14 @@ class Controls:
     def _lay_out(self, spans: list[Floats]) -> None:
         edges = np.cumsum([0, *map(len, spans)]).tolist()
         self.kvar, self.shed, self.banks, self.taps = map(slice, edges[:-1], edges[1:])
-        self.count = edges[-1]
+        self.count, self.tap_columns = edges[-1], self.taps.start + self.gangs
         self.spans = np.concatenate(spans)
         """The size of a large move of each."""
 
     def vector(self, slot: Conditions, q_kvar: Floats, shed_kw: Floats | None = None) -> Floats:
         x = np.zeros(self.count)
         x[self.kvar], x[self.banks] = q_kvar, self.closed(slot.bank_steps)
-        x[self.taps] = tap_positions(self._regulators, slot.taps)
+        x[self.taps] = tap_positions(self._regulators, slot.taps)[self._leaders]
         if shed_kw is not None and self.may_shed:
             x[self.shed] = shed_kw
         return x
@@ -61,7 +84,9 @@ class Controls:
     def applied(self, slot: Conditions, x: Floats) -> Conditions:
         """Return the slot with the plants, banks and taps as `x` has them."""
         steps = np.abs(self.step_sizes - x[self.banks, None]).argmin(axis=1)
-        taps = tap_ratios(self._regulators, np.rint(x[self.taps]).astype(np.int64))
+        now = tap_positions(self._regulators, slot.taps)
+        moves = np.rint(x[self.taps]).astype(np.int64) - now[self._leaders]
+        taps = tap_ratios(self._regulators, now + moves[self.gangs])
         return slot.after(Action(None, self.shed_kw(x), steps, taps))
 
     def shed_kw(self, x: Floats) -> Floats | None:

@@ -187,7 +187,7 @@ class LocalModels:
             # Loads curve too. This little of it keeps a tap's step finite where lines barely do.
             hessian *= objective.cost_per_pu / (4 * len(v_squared))
             hessian[controls.kvar], hessian[:, controls.kvar] = 0, 0
-            hessian += self._powers.curvature(moved) * objective.slot_hours
+            hessian += self._powers.curvature(tangent, controls, moved) * objective.slot_hours
         across = grid.across_inverters @ tangent.volts
         along = (np.exp(-1j * np.angle(across))[:, None] * (grid.across_inverters @ moved)).real
         readings = self._reading_slopes(tangent, moved)

@@ -35,13 +35,8 @@ class Powers:
     def losses(self, volts: Complexes, taps: Floats) -> tuple[float, Complexes]:
         """Return the losses, and the weights w for which their change is Re(w . dV) in watts."""
         amps, elements = self._in_lines @ volts, self._circuit.elements
-        matrices: dict[int, Complexes] = {}
-        for index, change in self._circuit.tap_changes(taps):
-            matrices[index] = matrices.get(index, elements[index].y) + change
-        for index, y in matrices.items():
-            np.add.at(
-                amps, elements[index].nodes, (y + y.conj().T) @ volts[elements[index].nodes] / 2
-            )
+        for index, y in self._tapped_matrices(taps).items():
+            np.add.at(amps, elements[index].nodes, y @ volts[elements[index].nodes])
         amps[-1] = 0
         return float(np.vdot(volts, amps).real) / 1e3, 2 * amps.conj()
 
@@ -63,7 +58,24 @@ class Powers:
             gradient[controls.taps] -= own[controls.taps]
         return np.asarray(gradient / 1e3)
 
-    def curvature(self, volts_per_control: Complexes) -> Floats:
-        """Return the Hessian of the lines' losses. It stands for that of either power."""
-        hessian = (volts_per_control.conj().T @ (self._in_lines @ volts_per_control)).real
+    def curvature(self, tangent: Tangent, controls: Controls, moved: Complexes) -> Floats:
+        """Return the Hessian of the losses, from the voltages' slopes. It serves either power."""
+        hessian, circuit = (moved.conj().T @ (self._in_lines @ moved)).real, self._circuit
+        inside: dict[int, Complexes] = {}
+        steps = circuit.feeder.regulators.tap_step / tangent.taps
+        for part, column, step in zip(circuit.tapped, controls.tap_columns, steps, strict=True):
+            nodes = circuit.elements[part.element].nodes
+            # A transformer's impedance sees only what its turns ratio does not explain.
+            tapped = np.abs(part.quadratic.diagonal()) > 1e-6 * np.abs(part.quadratic).max()
+            change = inside.setdefault(part.element, moved[nodes])
+            change[:, column] -= tapped * tangent.volts[nodes] * step
+        for index, y in self._tapped_matrices(tangent.taps).items():
+            hessian = hessian + (inside[index].conj().T @ y @ inside[index]).real
         return np.asarray(np.asarray(hessian + hessian.T) / 1e3)
+
+    def _tapped_matrices(self, taps: Floats) -> dict[int, Complexes]:
+        """Return the part of each tapped element's matrix that dissipates."""
+        matrices: dict[int, Complexes] = {}
+        for index, change in self._circuit.tap_changes(taps):
+            matrices[index] = matrices.get(index, self._circuit.elements[index].y) + change
+        return {index: (y + y.conj().T) / 2 for index, y in matrices.items()}

@@ -100,7 +100,7 @@ def tangent_at(
         nodes = circuit.elements[part_of.element].nodes
         per_ratio = (part_of.linear + 2 * (1 / tap - 1) * part_of.quadratic) / tap**2
         forced = per_ratio @ volts[nodes] * grid.feeder.regulators.tap_step[i]
-        entries.append((nodes, np.full(len(nodes), controls.taps.start + i), forced))
+        entries.append((nodes, np.full(len(nodes), controls.tap_columns[i]), forced))
     entries.append((np.zeros(0, int), np.zeros(0, int), np.zeros(0, complex)))
     rows, columns, amps = map(np.concatenate, zip(*entries, strict=True))
     amps[rows == circuit.ground] = 0

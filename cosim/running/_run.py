@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.control._hooks import Resumable
+from cosim.control.inverters._optimising import OptimisingController
 from cosim.control.inverters._protocol import InverterController
 from cosim.control.switching._protocol import CapacitorPolicy
 from cosim.control.switching._registry import SEES_THE_FUTURE
@@ -217,6 +218,16 @@ def _simulate(parts: Assembly, writer: ResultWriter, progress: Progress) -> None
         raise
 
 
+def _idle_settings(parts: Assembly) -> list[str]:
+    """Warn of settings that do nothing. They are not refused, since a comparison shares them."""
+    scenario, found = parts.scenario, []
+    if scenario.curtail and not isinstance(parts.simulation.fast.controller, OptimisingController):
+        found.append(f"--curtail does nothing with --inverters {scenario.inverters}.")
+    if scenario.max_daily_taps is not None and scenario.regulators == "native":
+        found.append("--max-daily-taps does nothing without --regulators controlled.")
+    return found
+
+
 def _description(parts: Assembly, inputs: Inputs) -> dict[str, Any]:
     scenario, simulation, profiles = parts.scenario, parts.simulation, parts.profiles
     feeder = simulation.simulator.circuit.feeder
@@ -241,7 +252,7 @@ def _description(parts: Assembly, inputs: Inputs) -> dict[str, Any]:
         "pv_source": profiles.pv_source,
         "four_wire": simulation.simulator.circuit.four_wire,
         "notes": parts.notes,
-        "warnings": [*feeder.warnings, *profiles.warnings],
+        "warnings": [*feeder.warnings, *profiles.warnings, *_idle_settings(parts)],
         "input_sha256": inputs.hashes(),
         "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
     }

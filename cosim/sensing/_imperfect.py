@@ -49,18 +49,16 @@ class ImperfectSensors(Sensors):
             # The feeder is taken to have stood as in its first slot before the run began.
             late = self._past.slot(max(slot.index - delay, 0), slot.steps, slot.taps)
             told = replace(late, index=slot.index, hour=slot.hour)
-            if slot.stored_kwh is not None:
-                # No series holds the dispatch of storage, which is told as it is.
-                late_kw = np.isnan(slot.stored_kwh)
-                told = replace(
-                    told,
-                    generator_kw=np.where(late_kw, told.generator_kw, slot.generator_kw),
-                    generator_kvar=np.where(late_kw, told.generator_kvar, slot.generator_kvar),
-                )
+            told = _with_storage(told, slot)
         if self._scenario.load_error:
             factors = self._load_errors.at(slot.hour)
             told = replace(told, load_kw=told.load_kw * factors, load_kvar=told.load_kvar * factors)
         return super().view(told)
+
+    def ended(self, view: View, slot: Conditions) -> Conditions:
+        told = view.slot
+        late = replace(slot, generator_kw=told.generator_kw, generator_kvar=told.generator_kvar)
+        return told.ending_as(_with_storage(late, slot))
 
     def deliver(self, action: Action, slot: Conditions) -> Action:
         """An inverter that gets no message keeps its last. Each stays within its true limits."""
@@ -83,7 +81,7 @@ class ImperfectSensors(Sensors):
         self._v_read_pu = (
             None if record.v_pu is None else self._measure(record.v_pu, record.slot.index)
         )
-        slot, v_model_pu = view.slot.ending_as(record.slot), record.v_model_pu
+        slot, v_model_pu = self.ended(view, record.slot), record.v_model_pu
         if self._local_control and v_model_pu is not None:
             # That prediction was made from the truth.
             v_model_pu = magnitudes(self._believed.at(slot.taps).v_squared(slot, record.q_kvar))
@@ -119,3 +117,15 @@ class ImperfectSensors(Sensors):
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
         self._held = state["held"]
+
+
+def _with_storage(told: Conditions, slot: Conditions) -> Conditions:
+    """No series holds the dispatch of storage, so that alone is told as it is."""
+    if slot.stored_kwh is None:
+        return told
+    late = np.isnan(slot.stored_kwh)
+    return replace(
+        told,
+        generator_kw=np.where(late, told.generator_kw, slot.generator_kw),
+        generator_kvar=np.where(late, told.generator_kvar, slot.generator_kvar),
+    )

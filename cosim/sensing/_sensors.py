@@ -24,6 +24,10 @@ class Sensors:
             self._estimator.tell(slot)
         return View(slot, self._v_read_pu)
 
+    def ended(self, view: View, slot: Conditions) -> Conditions:
+        """Return the slot as it was told, with what is known of where its controls ended."""
+        return view.slot.ending_as(slot)
+
     def deliver(self, action: Action, slot: Conditions) -> Action:
         """Return the part of an action that reaches the devices."""
         return action

@@ -34,6 +34,8 @@ _LAST_RESORT = 300.0
 # The price of a plant's last kW over that of its first. Plants that help equally then shed equal
 # shares, and one that helps much less is spared.
 _FAIRNESS = 1.2
+# Nothing is shed for a node that shedding everything would barely help.
+_LEAST_RELIEF, _LEAST_RELIEF_PU = 0.1, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,10 +144,14 @@ class Optimiser:
         if band is None or not (most_shed > upper).any():
             return x
         v_squared = local.v_squared_at(x)
-        if band.excess(v_squared).max() <= LEAST_MARGIN_PU:
+        shed, excess = self.controls.shed, band.excess(v_squared)
+        relief = np.maximum(-local.slopes.v_squared[:, shed], 0) @ most_shed[shed]
+        helped = relief > np.maximum(_LEAST_RELIEF * excess, 2 * _LEAST_RELIEF_PU)
+        if not (helped & (excess > LEAST_MARGIN_PU)).any():
             return x
-        # Shedding is for voltages that are too high, and must only not worsen the low ones.
-        band = Band(np.minimum(band.low, v_squared), band.high, band.weight * _LAST_RESORT)
+        # Shedding is for the high ones that it can help. The others must only not get worse.
+        loose = band.widened_to(v_squared)
+        band = Band(loose.low, np.where(helped, band.high, loose.high), band.weight * _LAST_RESORT)
         shedding = Problem(self._with_shedding(local, most_shed), band)
         return foresee(shedding, lower, most_shed, price, self.trusts_relays)
 

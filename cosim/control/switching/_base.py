@@ -57,7 +57,10 @@ class Policy(Resumable):
         return NO_ACTION
 
     def mend(self, slot: Conditions, decision: Decision, observation: Observation) -> Action:
-        """Return the moves to make at once, having seen what the inverters would do in a slot."""
+        """Return the moves to make at once, having seen what the inverters would do in a slot.
+
+        The slot has any move just decided, and the observation is from before it.
+        """
         return NO_ACTION
 
     def forget(self) -> None:

@@ -23,16 +23,28 @@ def controls_taps(feeder: Feeder, scenario: Scenario) -> bool:
 
 
 class Devices:
-    def __init__(self, feeder: Feeder, scenario: Scenario, objective: Objective) -> None:
-        banks, self._regulators, self._objective = feeder.banks, feeder.regulators, objective
-        self.banks = len(banks.names)
-        self.taps = len(feeder.regulators.names) * controls_taps(feeder, scenario)
-        self.initial = self._joined(banks.initial_steps, feeder.regulators.initial_positions)
-        self.lowest = self._joined(0 * banks.steps, feeder.regulators.lowest_positions)
-        self.highest = self._joined(banks.steps, feeder.regulators.highest_positions)
-        self.prices: Floats = np.repeat(
-            [objective.switch_cost, objective.tap_cost], [self.banks, self.taps]
-        ).astype(float)
+    """Regulators that share a number in `gangs` are one device. By default each is its own."""
+
+    def __init__(
+        self, feeder: Feeder, scenario: Scenario, objective: Objective, gangs: Ints | None = None
+    ) -> None:
+        banks, regulators = feeder.banks, feeder.regulators
+        self._regulators, self._objective = regulators, objective
+        self._gangs = np.arange(len(regulators.names)) if gangs is None else gangs
+        _, self._leaders, self._sizes = np.unique(
+            self._gangs, return_index=True, return_counts=True
+        )
+        self.banks, self.taps = (
+            len(banks.names),
+            len(self._leaders) * controls_taps(feeder, scenario),
+        )
+        self.initial = self._joined(banks.initial_steps, regulators.initial_positions)
+        self.lowest = -self._joined(0 * banks.steps, self._least(-regulators.lowest_positions))
+        self.highest = self._joined(banks.steps, self._least(regulators.highest_positions))
+        self.prices: Floats = np.append(
+            np.full(self.banks, float(objective.switch_cost)),
+            objective.tap_cost * self._sizes[: self.taps],
+        )
         """Of one step of each."""
 
     def state(self, observation: Observation) -> Ints:
@@ -40,7 +52,7 @@ class Devices:
 
     def left(self, observation: Observation) -> Ints:
         """Return how many more steps each may move today."""
-        return self._joined(observation.operations_left, observation.taps_left)
+        return self._joined(observation.operations_left, self._least(observation.taps_left))
 
     def state_in(self, slot: Conditions) -> Ints:
         if not self.taps:
@@ -52,7 +64,7 @@ class Devices:
         return np.maximum(now - left, self.lowest), np.minimum(now + left, self.highest)
 
     def action(self, state: Ints) -> Action:
-        taps = tap_ratios(self._regulators, state[self.banks :]) if self.taps else None
+        taps = tap_ratios(self._regulators, state[self.banks :][self._gangs]) if self.taps else None
         return Action(bank_steps=state[: self.banks].copy(), taps=taps)
 
     def price(self, states: Ints, start: Ints) -> Floats:
@@ -60,11 +72,17 @@ class Devices:
         moves, objective = np.abs(states - start), self._objective
         price = objective.switch_cost * moves[..., : self.banks].sum(axis=-1)
         if self.taps:
-            price = price + objective.tap_cost * moves[..., self.banks :].sum(axis=-1)
+            price = price + objective.tap_cost * (moves[..., self.banks :] @ self._sizes)
         return np.asarray(price)
 
     def _joined(self, banks: Ints, taps: Ints) -> Ints:
-        return np.concatenate([banks, taps]) if self.taps else banks
+        return np.concatenate([banks, taps[self._leaders]]) if self.taps else banks
+
+    def _least(self, values: Ints) -> Ints:
+        """Return, for each regulator, the least value in its gang."""
+        if len(self._leaders) == len(values):
+            return values
+        return np.array([values[self._gangs == gang].min() for gang in self._gangs])
 
 
 def state_count(reach: Reach) -> int:

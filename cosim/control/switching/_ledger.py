@@ -23,12 +23,10 @@ class _Account:
         self.allowance = np.full(len(start), NO_LIMIT if daily_limit is None else daily_limit)
         self.at, self.left, self.moves = start, self.allowance, 0
 
-    def move_towards(self, wanted: Ints) -> bool:
-        """Go as far as the limit allows, and return whether anything moved."""
+    def nearest(self, wanted: Ints) -> Ints | None:
+        """Return how far towards `wanted` the limit allows, or None if that is no move."""
         moves = np.minimum(np.maximum(wanted - self.at, -self.left), self.left)
-        if moved := bool(moves.any()):
-            self.move_to(self.at + moves)
-        return moved
+        return self.at + moves if moves.any() else None
 
     def move_to(self, reached: Ints) -> None:
         moves = np.abs(reached - self.at)
@@ -62,17 +60,28 @@ class Ledger:
         arrays = (self._banks.at, self.left(hour), self._taps.at, self._taps.left)
         return Observation(index // self._interval_slots, hour % 24, *map(np.copy, arrays))
 
-    def permit(self, wanted: Action, hour: float) -> Action:
-        """Cut the moves short at the limits, and count them."""
+    def permit(self, wanted: Action, so_far: Action, hour: float) -> Action:
+        """Return a slot's moves `so_far`, changed as `wanted` and cut short at the limits.
+
+        Nothing is counted yet, since a later decision in the slot may take a move back.
+        """
         self.left(hour)
-        action, regulators = NO_ACTION, self._regulators
-        if wanted.bank_steps is not None and self._banks.move_towards(wanted.bank_steps):
-            action = Action(bank_steps=self._banks.at)
-        if wanted.taps is not None and self._taps.move_towards(
-            tap_positions(regulators, wanted.taps)
-        ):
-            action |= Action(taps=tap_ratios(regulators, self._taps.at))
-        return action
+        steps, taps, regulators = so_far.bank_steps, so_far.taps, self._regulators
+        if wanted.bank_steps is not None:
+            steps = self._banks.nearest(wanted.bank_steps)
+        if wanted.taps is not None:
+            positions = self._taps.nearest(tap_positions(regulators, wanted.taps))
+            taps = None if positions is None else tap_ratios(regulators, positions)
+        if _same(steps, so_far.bank_steps) and _same(taps, so_far.taps):
+            return so_far
+        return NO_ACTION if steps is None and taps is None else Action(None, None, steps, taps)
+
+    def book(self, moves: Action) -> None:
+        """Count the moves that a slot is given."""
+        if moves.bank_steps is not None:
+            self._banks.move_to(moves.bank_steps)
+        if moves.taps is not None:
+            self._taps.move_to(tap_positions(self._regulators, moves.taps))
 
     def follow(self, ended: Conditions) -> None:
         """Count what the feeder's own controls did in a slot."""
@@ -96,3 +105,7 @@ class Ledger:
         self._banks.at, self._day, self._banks.left = state["steps"], state["day"], state["left"]
         self._taps.at = tap_positions(self._regulators, taps)
         self._taps.left = state.get("taps_left", self._taps.allowance)
+
+
+def _same(ours: Any, theirs: Any) -> bool:
+    return ours is theirs or np.array_equal(ours, theirs)

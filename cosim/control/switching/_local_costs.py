@@ -52,10 +52,10 @@ class LocalCosts(CostModel):
         feeder = models.grid.feeder
         self._objective = objective = Objective(scenario, feeder)
         self._scenario, self._response = scenario, response
-        self.devices = Devices(feeder, scenario, objective)
         self._ac = AcModel(models, 1e-5)
         self._locals = LocalModels(self._ac, objective, scenario.curtail)
         self.controls = controls = self._locals.controls
+        self.devices = Devices(feeder, scenario, objective, controls.gangs)
         self.knows_each_slot = knows_exactly(scenario)
         """Whether a relay can be placed within its band, and a broken band mended as it breaks."""
         nodes, plants = len(feeder.nodes.names), len(feeder.inverters.names)
@@ -64,7 +64,8 @@ class LocalCosts(CostModel):
         self._splits, self.width = np.cumsum(sizes)[:-1], sum(sizes)
         self.margins = Margins(objective, scenario, nodes)
         self.standing: Floats = np.append(
-            controls.closed(feeder.banks.initial_steps), feeder.regulators.initial_positions
+            controls.closed(feeder.banks.initial_steps),
+            feeder.regulators.initial_positions[np.unique(controls.gangs, return_index=True)[1]],
         )
         """Where the banks and taps were last seen. Regulators that act answer a move from there."""
 

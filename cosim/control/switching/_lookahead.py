@@ -49,7 +49,8 @@ class RecedingOracle(_LocalHindsight):
         self._q_kvar = np.zeros(len(self.feeder.inverters.names))
         self._others = self.feeder.other_banks.initial_steps
         self._taps = self.feeder.regulators.initial_taps
-        self._ahead: dict[int, Floats] = {}
+        self._ahead: dict[int, list[Floats]] = {}
+        """Each later interval's row, or none if the model has no solution for it."""
 
     def decide(self, observation: Observation) -> Action:
         current = self.devices.state(observation)
@@ -96,11 +97,12 @@ class RecedingOracle(_LocalHindsight):
             span = range(first, min(first + size, end))
             for later in (i for i in span if i not in self._ahead):
                 slot = mean_slot(self._slots(later, near))
-                self._ahead[later] = self.model.row_for(slot, self._q_kvar)
-            if span:
-                stretches.append(
-                    (np.mean([self._ahead[i] for i in span], axis=0), len(span) * length)
-                )
+                try:
+                    self._ahead[later] = [self.model.row_for(slot, self._q_kvar)]
+                except SolverError:
+                    self._ahead[later] = []
+            if rows := [row for i in span for row in self._ahead[i]]:
+                stretches.append((np.mean(rows, axis=0), len(rows) * length))
             first += size
         return stretches
 

@@ -69,9 +69,11 @@ class ModelledPolicy(Policy):
             return None
 
     def mend(self, slot: Conditions, decision: Decision, observation: Observation) -> Action:
-        return self.mend_within(slot, decision, self.devices.reach(observation))
+        return self.mend_within(slot, decision, observation, self.devices.reach(observation))
 
-    def mend_within(self, slot: Conditions, decision: Decision, reach: Reach) -> Action:
+    def mend_within(
+        self, slot: Conditions, decision: Decision, observation: Observation, reach: Reach
+    ) -> Action:
         """Decide again, on this slot, if the inverters alone would leave the band broken.
 
         Controlled taps start where nameplate load left them, so the first slot is decided too.
@@ -82,7 +84,7 @@ class ModelledPolicy(Policy):
         q_kvar = 0 * slot.pv_kw if q_kvar is None else q_kvar
         v_pu = decision.v_pu if decision.v_acted_pu is None else decision.v_acted_pu
         sheds = decision.action.curtailed_kw is not None
-        state = start = devices.state_in(slot)
+        state, start = devices.state_in(slot), devices.state(observation)
         try:
             if v_pu is None or sheds:
                 v_pu = magnitudes(model.v_squared(model.row_for(slot, q_kvar)))

@@ -34,13 +34,15 @@ class WithTapRule(Policy):
         return devices.action(self._rule.best(current, _with_banks_at(steps, reach)))
 
     def decide_slot(self, view: View, observation: Observation) -> Action:
-        return self._policy.decide_slot(view, observation)
+        action = self._policy.decide_slot(view, observation)
+        self._has_taps |= action.taps is not None
+        return action
 
     def mend(self, slot: Conditions, decision: Decision, observation: Observation) -> Action:
         if self._has_taps:
             return NO_ACTION
         reach = _with_banks_at(slot.bank_steps, self._rule.devices.reach(observation))
-        return self._rule.mend_within(slot, decision, reach)
+        return self._rule.mend_within(slot, decision, observation, reach)
 
     def observe(self, interval: IntervalRecord) -> None:
         self._rule.observe(interval)
