@@ -71,7 +71,7 @@ class Powers:
             change[:, column] -= tapped * tangent.volts[nodes] * step
         for index, y in self._tapped_matrices(tangent.taps).items():
             hessian = hessian + (inside[index].conj().T @ y @ inside[index]).real
-        return np.asarray(np.asarray(hessian + hessian.T) / 1e3)
+        return np.asarray((hessian + hessian.T) / 1e3)
 
     def _tapped_matrices(self, taps: Floats) -> dict[int, Complexes]:
         """Return the part of each tapped element's matrix that dissipates."""
