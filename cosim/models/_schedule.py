@@ -25,6 +25,8 @@ class Schedule:
         devices = len(feeder.loads.names) + len(feeder.inverters.names) + 1
         self._block_slots = min(max(_BLOCK_NUMBERS // devices, 1), 1440)
         self._first = -1
+        self._hours: list[float] = []
+        self._clock_seconds: list[float] = []
         self._columns: tuple[Floats, ...] = ()
         self._drawn_kva = np.zeros((0, 0), dtype=complex)
         self._signals: dict[str, Any] = {}
@@ -42,27 +44,31 @@ class Schedule:
             self._read(index - row)
         split = len(self._circuit.feeder.banks.names)
         kw, kvar, generator_kw, generator_kvar, sun, pv_kw, q_min, q_max = self._columns
+        # By position, since keywords would take as long as all the rest.
         slot = Conditions(
-            index=index,
-            hour=self.hour(index),
-            load_kw=kw[row],
-            load_kvar=kvar[row],
-            generator_kw=generator_kw[row],
-            generator_kvar=generator_kvar[row],
-            irradiance=sun[row],
-            pv_kw=pv_kw[row],
-            q_min_kvar=q_min[row],
-            q_max_kvar=q_max[row],
-            bank_steps=steps[:split],
-            other_bank_steps=steps[split:],
-            taps=taps,
-            clock_seconds=self._profiles.clock_seconds(index),
+            index,
+            self._hours[row],
+            kw[row],
+            kvar[row],
+            generator_kw[row],
+            generator_kvar[row],
+            sun[row],
+            pv_kw[row],
+            q_min[row],
+            q_max[row],
+            steps[:split],
+            steps[split:],
+            taps,
+            clock_seconds=self._clock_seconds[row],
             **{name: column[row] for name, column in self._signals.items()},
         )
         return slot.knowing(self._drawn_kva[row], steps)
 
     def _read(self, first: int) -> None:
-        block = self._profiles.block(first, min(first + self._block_slots, self.slots))
+        indices = range(first, min(first + self._block_slots, self.slots))
+        block = self._profiles.block(first, indices.stop)
+        self._hours = [*map(self.hour, indices)]
+        self._clock_seconds = [*map(self._profiles.clock_seconds, indices)]
         self._first = first
         self._columns = (
             block.load_kw,

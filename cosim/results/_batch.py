@@ -11,6 +11,7 @@ from cosim.core._step import IntervalRecord
 from cosim.models._objective import Objective
 from cosim.results._gauges import Gauges
 
+_CACHED_PHASORS = 40_000
 _TOTALS = attrgetter(
     *("load_kw", "metered_losses_kw", "source_kw", "source_kvar"),
     *("generator_kw", "storage_kw", "shunt_losses_kw"),
@@ -43,7 +44,8 @@ class Batch:
 
         self.v_ac = stack([result.v_pu for result in results], nodes)
         self.v_model = stack([result.v_model_pu for result in results], nodes)
-        self.error = np.abs(self.v_model - self.v_ac)
+        self.error = self.v_model - self.v_ac
+        np.abs(self.error, out=self.error)
         self.error_max = self.error.max(axis=1)
         self.error_acted = self.error_max.copy()
         for row, result in enumerate(results):
@@ -73,12 +75,17 @@ class Batch:
         self.all_curtailed_kw = np.where(self.solved, self.curtailed_kw.sum(axis=1), np.nan)
         self.inverter_kvar = np.where(self.solved, np.abs(self.q_kvar).sum(axis=1), np.nan)
 
-        phasors = stack([ac and ac.volts for ac in measured], gauges.circuit.ground + 1)
-        volts = np.ascontiguousarray(phasors.T, dtype=complex)
-        if truth := next(filter(None, measured), None):
-            self.losses_kw = self.losses_kw + truth.unmetered_kw(volts)
-        self.unbalance = gauges.unbalance.of(volts)
-        self.loading = gauges.loading.of(volts, self.taps.T)
+        # A few slots at a time stay in the processor's cache.
+        parts, size = [], gauges.circuit.ground + 1
+        any_truth, count = next(filter(None, measured), None), max(_CACHED_PHASORS // size, 8)
+        for first in range(0, len(measured), count):
+            some = slice(first, first + count)
+            phasors = stack([ac and ac.volts for ac in measured[some]], size)
+            volts = np.ascontiguousarray(phasors.T, dtype=complex)
+            if any_truth:
+                self.losses_kw[some] += any_truth.unmetered_kw(volts)
+            parts.append((gauges.unbalance.of(volts), gauges.loading.of(volts, self.taps[some].T)))
+        self.unbalance, self.loading = (np.hstack(each) for each in zip(*parts, strict=True))
         """These two have a column a slot."""
         self.unbalance_max, self.loading_max = _highest(self.unbalance), _highest(self.loading)
 

@@ -58,7 +58,7 @@ class Ledger:
     def observation(self, index: int, hour: float) -> Observation:
         """Return what a policy is told before slot `index`."""
         arrays = (self._banks.at, self.left(hour), self._taps.at, self._taps.left)
-        return Observation(index // self._interval_slots, hour % 24, *map(np.copy, arrays))
+        return Observation(index // self._interval_slots, hour % 24, *map(np.ndarray.copy, arrays))
 
     def permit(self, wanted: Action, so_far: Action, hour: float) -> Action:
         """Return a slot's moves `so_far`, changed as `wanted` and cut short at the limits.
