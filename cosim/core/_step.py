@@ -244,11 +244,11 @@ class IntervalRecord:
     @cached_property
     def cost(self) -> float:
         """Summed over the slots that converged."""
-        return sum(record.cost or 0.0 for record in self.slots)
+        return sum([record.cost or 0.0 for record in self.slots])
 
     @property
     def cost_total(self) -> float:
-        return self.cost + self.cost_switching + sum(record.band_cost for record in self.slots)
+        return self.cost + self.cost_switching + sum([record.band_cost for record in self.slots])
 
     @property
     def converged(self) -> bool:

@@ -74,7 +74,10 @@ def _cells(form: str, column: Any) -> NDArray[np.uint8]:
         texts = np.array([b"" if x != x else form.encode() % x for x in values.tolist()])[at]
     else:
         values = column.tolist() if isinstance(column, np.ndarray) else column
-        texts = np.array([b"" if x != x else (form % x).encode() for x in values])
+        if form == "%s" and {*map(type, values)} == {str} and "".join(values).isascii():
+            texts = np.array(values, dtype="S")
+        else:
+            texts = np.array([b"" if x != x else (form % x).encode() for x in values])
     return texts[:, None].view(np.uint8)
 
 

@@ -1,6 +1,5 @@
 """The only way from the truth to a controller."""
 
-from dataclasses import replace
 from typing import Any
 
 from cosim.core._arrays import Floats
@@ -41,7 +40,8 @@ class Sensors:
         return reading
 
     def interval(self, interval: IntervalRecord, readings: list[Record]) -> IntervalRecord:
-        return replace(interval, slots=tuple(readings))
+        moves = interval.switches, interval.tap_steps, interval.cost_switching
+        return IntervalRecord(interval.index, tuple(readings), *moves)
 
     def get_state(self) -> dict[str, Any]:
         estimator = self._estimator and self._estimator.get_state()

@@ -30,8 +30,12 @@ class GuardedController:
 
     def decide(self, view: View, truth: Conditions) -> Decision:
         """Ask the controller. Only a local one gets the `truth`, and its stand-in never does."""
-        with suppress(SolverError):
+        try:
             return self.controller.decide(View(truth) if self.controller.is_local else view)
+        except SolverError:
+            return self._stand_in(view)
+
+    def _stand_in(self, view: View) -> Decision:
         with suppress(SolverError):
             return replace(self._make_fallback().decide(view), status=_FAILED)
         return Decision(Action(np.zeros(len(view.slot.pv_kw))), status=_FAILED)

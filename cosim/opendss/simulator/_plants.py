@@ -41,12 +41,8 @@ class PlantDriver:
 
     def shine(self, irradiance: Floats, q_kvar: Floats | None = None) -> None:
         """With no `q_kvar`, each plant keeps its own power factor, kvar or control."""
-        lib = self._lib
-        select, set_sun, set_kvar = (
-            lib.PVSystems_Set_idx,
-            lib.PVSystems_Set_Irradiance,
-            lib.PVSystems_Set_kvar,
-        )
+        select, set_sun = self._lib.PVSystems_Set_idx, self._lib.PVSystems_Set_Irradiance
+        set_kvar = self._lib.PVSystems_Set_kvar
         kvars = [None] * len(irradiance) if q_kvar is None else q_kvar.tolist()
         for index, sun, kvar in zip(self._indices, irradiance.tolist(), kvars, strict=True):
             select(index)
