@@ -191,7 +191,7 @@ class Truth:
         """Return the rest of the losses. Many slots, a column each, are quicker than one by one."""
         if self.dissipation is None:
             return 0.0
-        return np.asarray(np.vecdot(volts, self.dissipation @ volts, axis=0).real)
+        return np.asarray(np.vecdot(volts.T, (self.dissipation @ volts).T).real)
 
 
 @_value

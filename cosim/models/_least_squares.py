@@ -9,6 +9,7 @@ import numpy as np
 
 from cosim.core._arrays import Floats
 from cosim.core._errors import SolverError
+from cosim.models._active_sets import AT_HIGH, AT_LOW, ActiveSets, suits
 
 # Two plants on one bus have equal columns. This picks the even split among the equal optima.
 _RIDGE = 1e-10
@@ -17,13 +18,6 @@ _SHARING_COST = 12
 # With fewer unknowns than this in a batch, it is quicker to solve every problem.
 _WORTH_SHARING = 800
 _OPTIMALITY = 1e-6
-# With more unknowns, the same bounds are seldom active twice.
-_MAPPED_UNKNOWNS = 12
-# An inverse loses this factor in precision.
-_MAPPED_CONDITION = 1e7
-_KEPT_MAPS = 1000
-_FREE, _AT_HIGH, _AT_LOW = 0, 1, 3
-"""As DAQP marks a bound."""
 
 
 @dataclass
@@ -44,25 +38,18 @@ class BoxLeastSquares:
         self._solver: Any = None
         self._inactive = np.zeros(len(lengths), dtype=np.intc)
         self._prices = np.zeros(len(lengths))
-        self._maps: dict[bytes, tuple[Floats, list[bytes]]] = {}
 
     def solve(
         self, residual: Floats, lower: Floats, upper: Floats, warm: WarmStart | None = None
     ) -> Floats:
         """Return the minimiser, and update `warm`. Nothing else passes from call to call."""
-        if not (size := len(lower)):
+        if not len(lower):
             return lower
         gradient, warm = residual.dot(self._a), warm or WarmStart()
-        if warm.active and self._is_mapped:
-            given = np.concatenate((gradient, lower, upper))
-            for _ in range(size):
-                matrix, neighbours = self._map(warm.active)
-                found = matrix.dot(given)
-                slacks = found[size:]
-                worst = slacks.argmin()
-                if slacks[worst] >= 0:
-                    return np.asarray(found[:size])
-                warm.active = neighbours[worst]
+        if warm.active and self._sets:
+            found, warm.active = self._sets.walk(warm.active, gradient, lower, upper)
+            if found is not None:
+                return found
         problem = gradient, lower * self._scale, upper * self._scale
         start, warm.active = warm.active, None
         try:
@@ -71,7 +58,7 @@ class BoxLeastSquares:
             if start is None:
                 raise
             x = self._one(*problem)
-        active = _AT_HIGH * (self._prices > 0) + _AT_LOW * (self._prices < 0)
+        active = AT_HIGH * (self._prices > 0) + AT_LOW * (self._prices < 0)
         warm.active = active.astype(np.uint8).tobytes()
         return np.minimum(np.maximum(x / self._scale, lower), upper)
 
@@ -102,41 +89,8 @@ class BoxLeastSquares:
         return np.clip(x / self._scale, lower, upper)
 
     @cached_property
-    def _is_mapped(self) -> bool:
-        is_small = len(self._scale) <= _MAPPED_UNKNOWNS
-        return is_small and bool(np.linalg.cond(self._hessian) < _MAPPED_CONDITION)
-
-    def _map(self, active: bytes) -> tuple[Floats, list[bytes]]:
-        """Return the matrix from [gradient, lower, upper] to [x, slacks], with these bounds active.
-
-        x is the optimum if no slack is negative: each free part is within its bounds, and each of
-        the others is pressed against its own. With the matrix comes, for each slack, the active
-        set to try if it is negative.
-        """
-        if active not in self._maps:
-            if len(self._maps) >= _KEPT_MAPS:
-                self._maps.clear()
-            marks, scale = np.frombuffer(active, np.uint8), self._scale[:, None]
-            free, at_low, at_high = (marks == mark for mark in (_FREE, _AT_LOW, _AT_HIGH))
-            gradient, lower, upper = np.eye(3 * len(marks)).reshape(3, len(marks), -1)
-            x = at_low[:, None] * lower + at_high[:, None] * upper
-            pull = (gradient + self._hessian @ (scale * x))[free]
-            x[free] = -np.linalg.solve(self._hessian[free][:, free], pull) / scale[free]
-            slope = gradient + self._hessian @ (scale * x)
-            conditions = (
-                (free, scale * (x - lower), _AT_LOW),
-                (free, scale * (upper - x), _AT_HIGH),
-                (at_low, slope, _FREE),
-                (at_high, -slope, _FREE),
-            )
-            neighbours = [
-                active[:i] + bytes([mark]) + active[i + 1 :]
-                for where, _, mark in conditions
-                for i in np.flatnonzero(where).tolist()
-            ]
-            slacks = (slack[where] for where, slack, _ in conditions)
-            self._maps[active] = np.vstack([x, *slacks]), neighbours
-        return self._maps[active]
+    def _sets(self) -> ActiveSets | None:
+        return ActiveSets(self._hessian, self._scale) if suits(self._hessian) else None
 
     def _with_active_set(
         self, at_low: Any, at_high: Any, gradients: Floats, low: Floats, high: Floats

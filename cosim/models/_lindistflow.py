@@ -50,7 +50,7 @@ class LinDistFlow:
         conductance, susceptance = grid.response(nominal / grid.legs.rated_volts)
         self._amps_per_kw, self._amps_per_kvar = amps * conductance, -1j * amps * susceptance
         self._bank_volts = self.w / level**2
-        self._constant_amps = circuit.other_amps + grid.y_anchors @ (self.w - self._bank_volts)
+        self._constant_amps = circuit.other_amps + grid.y_anchors @ self.w
         self._by_steps: dict[bytes, Floats] = {}
         # A dense product beats the sparse solve on a small feeder, once it has paid for itself.
         small = len(self._no_load) * grid.devices <= _DENSE_NUMBERS
@@ -123,7 +123,12 @@ class LinDistFlow:
         if key not in self._by_steps:
             if len(self._by_steps) * len(self._no_load) > _DENSE_NUMBERS:
                 self._by_steps.clear()
-            amps = self._constant_amps - self.grid.y_shunt(steps) @ self._bank_volts
+            amps = self._constant_amps.copy()
+            for bank, closed in zip(self.grid.circuit.banks, steps.tolist(), strict=True):
+                np.subtract.at(
+                    amps, bank.nodes, bank.y_by_steps[closed] @ self._bank_volts[bank.nodes]
+                )
+            amps[-1] = 0
             self._by_steps[key] = self._no_load + self._squared_change(self.solve(amps))
         return self._by_steps[key]
 
