@@ -259,8 +259,9 @@ def test_of_the_solution_only_the_sensors_nodes_are_known(run, small, tmp_path, 
             record = step(self, *arguments)
             v_pu = record.v_pu.copy()
             v_pu[nodes] += 0.02
-            truth = replace(record.truth, v_pu=v_pu, losses_kw=1e3, source_kw=0.0)
-            return replace(record, v_pu=v_pu, cost=5.0, band_cost=5.0, truth=truth)
+            return replace(
+                record, v_pu=v_pu, cost=5.0, band_cost=5.0, truth=replace(record.truth, v_pu=v_pu)
+            )
 
         monkeypatch.setattr(_assembly.Simulation, "_run_slot", run_slot)
         result = run(small, **options)
