@@ -247,6 +247,8 @@ def test_stacked_parquet(read):
         ("date,at,kW\n" + "2023-05-17,0h15,1\n2023-05-17,0h30,2\n", "'0h15' in column 2"),
         ("LOCATION,Here\nDATA PERIODS,1\n2023,5,17,1,0", "begins as EPW does"),
     ],
+    # An archive holds the time, and every worker must collect the same names.
+    ids=lambda value: value if isinstance(value, str) else "bytes",
 )
 def test_a_layout_that_is_not_understood_is_refused_by_name(read, content, message):
     with pytest.raises(InputError, match=message):

@@ -35,12 +35,13 @@ HEADERS = {
     "slots": "slot,time,interval,status,cost_ac,cost_model,v_min_pu,v_max_pu,error_max_pu,"
     "error_rms_pu,nodes_out_of_band,load_kw,pv_kw,losses_kw,source_kw,source_kvar,relaxation_gap,"
     "curtailed_kw,inverter_kvar,unbalance_max,loading_max,"
-    "generator_kw,storage_kw,shunt_losses_kw",
-    "nodes": "node,base_kv,distance_km,v_min_pu,v_mean_pu,v_max_pu,error_mean_pu,error_max_pu",
+    "generator_kw,storage_kw,shunt_losses_kw,error_acted_max_pu",
+    "nodes": "node,base_kv,distance_km,v_min_pu,v_mean_pu,v_max_pu,error_mean_pu,error_max_pu,"
+    "time_out_of_band",
     "inverters": "slot,inverter,p_kw,q_setpoint_kvar,q_kvar,q_limit_kvar,curtailed_kw",
     "capacitors": "slot,cap_3,cap_37,cap_47",
     "regulators": "slot",
-    "intervals": "interval,cost_ac,switches,cost_total,cost_running_mean,epsilon,loss",
+    "intervals": "interval,cost_ac,switches,cost_total,cost_running_mean,epsilon,loss,tap_steps",
 }
 
 
@@ -74,7 +75,7 @@ def test_the_summary_and_node_statistics_cover_every_slot_even_when_voltages_are
     assert thin.voltages_ac.equals(full.voltages_ac[::7].reset_index(drop=True))
     ac, model = (table.iloc[:, 1:].to_numpy() for table in (full.voltages_ac, full.voltages_model))
     error, outside = np.abs(model - ac), (ac < 0.95) | (ac > 1.05)
-    expected = [ac.min(0), ac.mean(0), ac.max(0), error.mean(0), error.max(0)]
+    expected = [ac.min(0), ac.mean(0), ac.max(0), error.mean(0), error.max(0), outside.mean(0)]
     assert pytest.approx(np.array(expected), abs=2e-7) == thin.nodes.iloc[:, 3:].to_numpy().T
     summary = thin.summary
     assert summary["error_max_pu"] == pytest.approx(error.max(), abs=2e-7)

@@ -126,7 +126,14 @@ def test_a_killed_process_fails_only_its_own_run(tmp_path):
 @pytest.mark.skipif(os.name == "nt", reason="uses process groups")
 @pytest.mark.parametrize("how", ["ctrl-c", "kill"])
 def test_workers_end_with_their_study(launch, tmp_path, how):
-    study = launch("user", f"cosim {ENDLESS}", stderr=subprocess.PIPE, start_new_session=True)
+    study = launch(
+        "user",
+        f"cosim {ENDLESS}",
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+        # A shell ignores Ctrl-C for its background jobs, and this suite may be one.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     until(lambda: len(list(tmp_path.glob("user/s/*/slots.csv"))) == 2)
     workers = workers_of(study)
     assert len(workers) == 2
