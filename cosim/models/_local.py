@@ -131,8 +131,11 @@ class LocalModels:
     def rule(self) -> RelayRule | None:
         return self._relays.rule(self._backward) if self._relays else None
 
-    def at(self, slot: Conditions, x: Floats) -> LocalModel:
-        """Solve the AC model with the controls at `x`. Raises `SolverError` if it cannot."""
+    def at(self, slot: Conditions, x: Floats, costed: bool = True) -> LocalModel:
+        """Solve the AC model with the controls at `x`. Raises `SolverError` if it cannot.
+
+        Without `costed`, the caller will give it other voltages, and so its deviation.
+        """
         ac, controls, relays, powers = self.ac, self.controls, self._relays, self._powers
         slot, q_kvar, readings = controls.applied(slot, x), x[controls.kvar], np.zeros(0)
         volts, stale = ac.volts(slot, q_kvar), False
@@ -160,7 +163,7 @@ class LocalModels:
         local = LocalModel(
             self.slopes, self.rule, x, v_squared, cost, gradient, readings, terminals
         )
-        return local.with_voltages(v_squared, self.objective)
+        return local.with_voltages(v_squared, self.objective) if costed else local
 
     def get_state(self) -> dict[str, Any]:
         tangent = self._tangent and vars(self._tangent)

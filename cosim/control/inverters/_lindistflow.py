@@ -10,6 +10,8 @@ class LinDistFlowQp(OptimisingController):
     """Minimises |v - v0|^2 over the setpoints, with v linear in them."""
 
     is_linear = True
+    ac_tolerance_pu = 4e-4
+    """The AC model only reads the relays here, and their bands are twenty times as wide."""
 
     def solve_held(self, slot: Conditions) -> Decision:
         q_kvar, v_pu = self.setpoints(slot)

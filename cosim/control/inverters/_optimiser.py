@@ -179,7 +179,7 @@ class Optimiser:
         raise SolverError("The AC model has no solution near the best setpoints.")
 
     def _local(self, slot: Conditions, x: Floats) -> LocalModel:
-        local = self._models.at(slot, x)
+        local = self._models.at(slot, x, costed=not self._linear)
         if not self._linear:
             return local
         slot = self.controls.applied(slot, x)

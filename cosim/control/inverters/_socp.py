@@ -79,6 +79,7 @@ class SocpRelaxed(_ConeController, LinDistFlowQp):
     """One solve with no penalty. The cross-phase terms are those of LinDistFlow's setpoints."""
 
     model_name = "socp-relaxed"
+    ac_tolerance_pu = OptimisingController.ac_tolerance_pu
     is_relaxed = True
 
     def solve_held(self, slot: Conditions) -> Decision:

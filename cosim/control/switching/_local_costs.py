@@ -73,7 +73,7 @@ class LocalCosts(CostModel):
         controls, slot = self.controls, mean_slot([record.slot for record in records])
         had = np.array([controls.vector(r.slot, r.q_kvar, r.curtailed_kw) for r in records])
         x = controls.vector(slot, had[:, controls.kvar].mean(axis=0))
-        local = self._locals.at(slot, x)
+        local = self._locals.at(slot, x, costed=False)
         v_squared = v_pu**2 + (x - had) @ local.slopes.v_squared.T
         if self._objective.enforces_band:
             self.margins.learn(local, v_squared, records[-1].doubt_pu)
@@ -86,7 +86,7 @@ class LocalCosts(CostModel):
     def row_for(self, slot: Conditions, q_kvar: Floats, v_pu: Floats | None = None) -> Floats:
         """Return the row of a slot that has not been solved, by the AC model or from `v_pu`."""
         q_kvar = np.clip(q_kvar, slot.q_min_kvar, slot.q_max_kvar)
-        local = self._locals.at(slot, self.controls.vector(slot, q_kvar))
+        local = self._locals.at(slot, self.controls.vector(slot, q_kvar), costed=False)
         return self._row(slot, local if v_pu is None else replace(local, v_squared=v_pu**2))
 
     def costs(self, rows: Floats, states: Ints, margin: float = 1.0) -> Floats:
