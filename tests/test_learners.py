@@ -1,12 +1,16 @@
 """Each part of the learners' algorithms, by what goes wrong without it."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from feeders import SMALL, write_feeder, write_series
 
 from cosim.control.switching import _dqn, _dqn_paper
-from cosim.control.switching._network import Adam
+from cosim.control.switching._learner import Replay
+from cosim.control.switching._network import Adam, end_to_end
+from cosim.core._chance import generator
 from cosim.core._scenario_file import load_scenario
 from cosim.running._assembly import assemble
 from cosim.running._inputs import read_inputs
@@ -101,16 +105,24 @@ def test_the_papers_gradients_are_autograds():
 def test_adam_takes_torchs_steps():
     from torch.optim.adam import adam
 
-    weights = random_arrays((3, 4), (1, 4))
-    theirs, ours = [torch.tensor(w) for w in weights], Adam(weights, 0.05, 0.1)
+    flat, weights = end_to_end(random_arrays((3, 4), (1, 4)))
+    theirs, ours = [torch.tensor(w) for w in weights], Adam(flat.size, 0.05, 0.1)
     moments = [[torch.zeros_like(w) for w in theirs] for _ in range(2)]
     steps = [torch.tensor(0.0) for _ in theirs]
     settings = {"beta1": 0.9, "beta2": 0.999, "lr": 0.05, "weight_decay": 0.1, "eps": 1e-8}
     flags = {"decoupled_weight_decay": True, "amsgrad": False, "maximize": False}
     for count in range(1, 30):
-        ours.step(weights, [np.sin(3 * w) for w in weights], count)
+        ours.step(flat, [np.sin(3 * w) for w in weights], count)
         adam(theirs, [(3 * w).sin() for w in theirs], *moments, [], steps, **settings, **flags)
     torch.testing.assert_close([torch.tensor(w) for w in weights], theirs, rtol=1e-4, atol=1e-5)
+
+
+def test_batches_that_are_drawn_ahead_are_those_of_their_own_intervals():
+    replay, rng = Replay(40, number=()), partial(generator, 7)
+    for count, interval in enumerate(np.delete(np.arange(90), [5, 6, 50]).tolist(), start=1):
+        replay.add(number=(count - 1) % 40)
+        rows = rng("replay", interval).choice(min(count, 40), min(count, 8), replace=False)
+        assert replay.sample(rng, interval, 8)["number"].tolist() == rows.tolist()
 
 
 def test_an_agent_loads_whatever_the_errors_in_the_model(run, one_bank):

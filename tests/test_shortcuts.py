@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import cosim
+from cosim.core._errors import SolverError
 from cosim.core._step import Action
 from cosim.models._ac import AcModel
 from cosim.models._demand import VoltageResponse
@@ -34,6 +35,24 @@ def test_a_warm_start_finds_the_optimum(unknowns, twins):
         assert ((lower <= x) & (x <= upper)).all()
         seen.add(warm.active)
     assert len(seen) > 10
+
+
+@pytest.mark.parametrize("likeness", [0, 1, 100])
+def test_a_batch_is_solved_together_to_each_optimum(likeness):
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(40, 7)) * rng.uniform(0.1, 10, 7) + likeness * rng.normal(size=(40, 1))
+    lower, upper = -rng.uniform(0, 0.3, (50, 7)), rng.uniform(0, 0.3, (50, 7))
+    upper[:5, 0] = lower[:5, 0] + 1e-15
+    residuals = rng.normal(size=(50, 40)) + rng.normal(0, 0.2, (50, 7)) @ a.T
+    qp = BoxLeastSquares(a)
+    found = qp.solve_many(residuals, lower, upper)
+    assert qp._solver is None  # None was left to DAQP.
+    for x, residual, *bounds in zip(found, residuals, lower, upper, strict=True):
+        best = lsq_linear(a, -residual, bounds, method="bvls", tol=1e-14).x
+        assert a @ x == pytest.approx(a @ best, abs=1e-6)
+    residuals[3] = np.nan
+    with pytest.raises(SolverError):
+        qp.solve_many(residuals, lower, upper)
 
 
 def test_the_dense_ac_model_repeats_the_sparse_one(monkeypatch):

@@ -4,9 +4,11 @@ It is min x'Hx / 2 + g'x, with H fixed and well conditioned. Each answer meets t
 conditions, and a problem whose answer is not found soon is left to the caller.
 """
 
+from functools import cached_property
+
 import numpy as np
 
-from cosim.core._arrays import Floats
+from cosim.core._arrays import Floats, Ints
 
 FREE, AT_HIGH, AT_LOW = 0, 1, 3
 """The marks in an active set, a byte an unknown. They are DAQP's."""
@@ -15,6 +17,7 @@ _MOST_UNKNOWNS = 10
 # An inverse loses this factor in precision.
 _WORST_CONDITION = 1e7
 _KEPT_MAPS = 1000
+_OPTIMALITY = 1e-10
 
 
 def suits(hessian: Floats) -> bool:
@@ -42,6 +45,39 @@ class ActiveSets:
                 return found[:size], active
             active = neighbours[worst]
         return None, active
+
+    def walk_many(self, gradients: Floats, low: Floats, high: Floats) -> tuple[Floats, Ints]:
+        """Walk for every row at once, all scaled. Return the optima, and the rows that have none.
+
+        Each starts with every unknown on the bound that its gradient points to.
+        """
+        hessian, (count, size) = self._hessian, gradients.shape
+        x = np.where(gradients < 0, high, low)
+        free, firsts = np.zeros(count, dtype=np.intp), np.arange(0, x.size, size)
+        tolerance = _OPTIMALITY * np.abs(gradients).max()
+        slope = x.dot(hessian) + gradients
+        for _ in range(3 * size):
+            wanted = np.minimum(np.maximum(x - slope, low), high)
+            misses = np.abs(wanted - x)
+            worst = misses.argmax(axis=1)
+            rows = (~(misses.take(firsts + worst) <= tolerance)).nonzero()[0]
+            if not len(rows):
+                break
+            # The worst unknown of each leaves its bound, or is stopped at the one that it passed.
+            worst = worst[rows]
+            x[rows, worst] = wanted[rows, worst]
+            free[rows] ^= 1 << worst
+            x -= ((x.dot(hessian) + gradients)[:, None] @ self._inverses.take(free, axis=0))[:, 0]
+            slope = x.dot(hessian) + gradients
+        return x, rows
+
+    @cached_property
+    def _inverses(self) -> Floats:
+        """H's inverse on each set of free unknowns, which a number's bits mark, and 0 elsewhere."""
+        size = len(self._hessian)
+        free = np.arange(2**size)[:, None] >> np.arange(size) & 1
+        both = free[:, :, None] * free[:, None]
+        return np.asarray(np.linalg.inv(np.where(both, self._hessian, np.eye(size))) * both)
 
     def _map(self, active: bytes) -> tuple[Floats, list[bytes]]:
         """Return the matrix from [gradient, lower, upper] to [x, slacks], with these bounds active.

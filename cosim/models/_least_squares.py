@@ -7,7 +7,7 @@ from typing import Any
 import daqp
 import numpy as np
 
-from cosim.core._arrays import Floats
+from cosim.core._arrays import Floats, Ints
 from cosim.core._errors import SolverError
 from cosim.models._active_sets import AT_HIGH, AT_LOW, ActiveSets, suits
 
@@ -63,14 +63,23 @@ class BoxLeastSquares:
         return np.minimum(np.maximum(x / self._scale, lower), upper)
 
     def solve_many(self, residuals: Floats, lower: Floats, upper: Floats) -> Floats:
-        """Solve one problem a row.
+        """Solve one problem a row."""
+        gradients, low, high = residuals.dot(self._a), lower * self._scale, upper * self._scale
+        if not gradients.size:
+            return lower
+        x, pending = (self._sets.walk_many if self._sets else self._share)(gradients, low, high)
+        if len(pending):
+            rest = gradients[pending], low[pending], high[pending]
+            x[pending] = self._checked(np.array(list(map(self._unchecked, *rest))), *rest)
+        return np.minimum(np.maximum(x / self._scale, lower), upper)
+
+    def _share(self, gradients: Floats, low: Floats, high: Floats) -> tuple[Floats, Ints]:
+        """Return the optima that are quickly found, and the rows that are left.
 
         Like problems tend to have the same bounds active. So the active set of one solution is
         tried on all the others at once, and kept where it meets the optimality conditions.
         """
-        gradients, low, high = residuals @ self._a, lower * self._scale, upper * self._scale
-        x = np.zeros_like(gradients)
-        pending = np.arange(len(x) if x.size else 0)
+        x, pending = np.zeros_like(gradients), np.arange(len(gradients))
         credit = 2 * _SHARING_COST
         while credit > 0 and len(pending) * x.shape[1] > _WORTH_SHARING:
             row, pending = pending[0], pending[1:]
@@ -83,10 +92,7 @@ class BoxLeastSquares:
             x[pending[optimal]] = found[optimal]
             credit += int(optimal.sum()) - _SHARING_COST
             pending = pending[~optimal]
-        if len(pending):
-            rest = gradients[pending], low[pending], high[pending]
-            x[pending] = self._checked(np.array(list(map(self._unchecked, *rest))), *rest)
-        return np.clip(x / self._scale, lower, upper)
+        return x, pending
 
     @cached_property
     def _sets(self) -> ActiveSets | None:

@@ -9,7 +9,7 @@ computes them again, because only at a checkpoint does an unbroken run drop its 
 import json
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -128,7 +128,12 @@ class ResultWriter:
                 self._flush()
                 self._save("incomplete", {})
 
-    def finish(self, status: str, agent: bytes | None, warnings: list[str]) -> None:
+    def finish(
+        self, status: str, agent_file: Callable[[], bytes | None], warnings: list[str]
+    ) -> None:
+        # A learner loads torch for its file, which is no part of the time that slots take.
+        seconds, agent = self._seconds(), agent_file()
+        self._earlier_seconds, self._started = seconds, time.perf_counter()
         self._warnings += warnings
         packed = self._pack() if status == "complete" else {}
         with interrupts_held():

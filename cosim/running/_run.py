@@ -210,7 +210,7 @@ def _simulate(parts: Assembly, writer: ResultWriter, progress: Progress) -> None
                 simulation.set_state(state["simulation"])
             progress(simulation.slot, total)
         status = "failed" if simulation.stalled else "complete"
-        writer.finish(status, policy.agent_file(), policy.warnings())
+        writer.finish(status, policy.agent_file, policy.warnings())
     except BaseException:
         # Ctrl-C, or an error in a user's controller. A failure to save must not hide it.
         with suppress(OSError):

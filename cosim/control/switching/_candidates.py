@@ -47,9 +47,9 @@ class Candidates:
         """Cost every candidate on an interval's rows, and bring the running means up to date."""
         by_row = self._model.costs(rows, self.states) * slots
         self.seen += 1
-        weights = 1 / np.minimum(MEMORIES, self.seen)[:, None]
+        weights, shares = 1 / np.minimum(MEMORIES, self.seen)[:, None], len(rows)
         for means, values in ((self.costs, by_row), (self._mean_rows, rows)):
-            means += weights * (values.mean(axis=0) - means)
+            means += weights * (np.add.reduce(values) / shares - means)
             means[0] = values[-1]
 
     def renew(self, current: Ints, slots: int, reach: Reach | None = None) -> bool:

@@ -28,7 +28,8 @@ from cosim.core._arrays import Floats
 _OUTLOOKS = np.array([4, 12, 48, 96])
 """For how many intervals each of the four longest memories is projected ahead."""
 _TERMS = len(MEMORIES) + len(_OUTLOOKS)
-_RECENT = slice(1, 4)
+_RECENT = np.isin(np.arange(_TERMS + 1), (1, 2, 3)).astype(np.float32) / 3
+"""Takes the features to the mean regret over 1, 3 and 12 intervals."""
 _PRIOR = np.array([-3, 0.5, -3, -3, -3, -3, -4, -4, -4, -4], np.float32)
 """Before any learning the last interval has weight 1, and the other terms 0.05 and 0.02."""
 _NEAR_BEST = 0.3
@@ -45,7 +46,7 @@ def _evaluate(weights: list[Singles], features: Singles) -> tuple[Singles, Singl
     terms = features[..., :_TERMS]
     output = (passed[-1] + _PRIOR).reshape(terms.shape)
     softplus = np.maximum(output, 0) + np.log1p(np.exp(-np.abs(output)))
-    return np.einsum("...i,...i->...", softplus, terms), softplus, passed
+    return np.vecdot(softplus, terms), softplus, passed
 
 
 def loss_and_gradients(
@@ -53,7 +54,7 @@ def loss_and_gradients(
 ) -> tuple[float, list[Singles]]:
     """Return how far W is from its targets, which have a row an interval and a column a state."""
     # Candidates far from the best never win, so their errors count for less.
-    importance = (_NEAR_BEST + features[..., _RECENT].mean(axis=-1)) ** -2
+    importance = (_NEAR_BEST + features @ _RECENT) ** -2
     importance /= importance.sum(axis=1, keepdims=True)
     value, softplus, passed = _evaluate(weights, features)
     error = value - target
@@ -64,7 +65,7 @@ def loss_and_gradients(
     per_value = importance * error / (losses * len(losses))
     per_output = per_value[..., None] * features[..., :_TERMS] * -np.expm1(-softplus)
     gradients = backward(weights, passed, per_output.reshape(-1, _TERMS))
-    return float(losses.mean()) - _LARGE_ERROR, gradients
+    return float(losses.sum()) / len(losses) - _LARGE_ERROR, gradients
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class Dqn(Learner, PooledPolicy):
             switching=(size, size),
             rescale=(1,),
         )
-        self._adam = Adam(self.weights, settings.learning_rate, _WEIGHT_DECAY)
+        self._adam = Adam(self.flat.size, settings.learning_rate, _WEIGHT_DECAY)
         self._state: _State | None = None
 
     def values(self) -> tuple[Floats, float]:
@@ -113,12 +114,14 @@ class Dqn(Learner, PooledPolicy):
             switching=self._state.switching,
             rescale=self._state.scale / before.scale,
         )
-        batch = self.replay.sample(self.rng("replay", interval), self._settings.batch_size)
+        batch = self.replay.sample(self.rng, interval, self._settings.batch_size)
         ahead = _evaluate(self.target_weights, batch["next_features"])[0]
-        cost_to_go = (batch["switching"] + ahead[:, None]).min(axis=2) * batch["rescale"]
+        # The least along the first axis is much quicker to find than along the last.
+        onward = np.add(batch["switching"].T, ahead.T[:, None], order="C")
+        cost_to_go = onward.min(axis=0).T * batch["rescale"]
         target = batch["cost"] + self._settings.gamma * cost_to_go
         self.loss, gradients = loss_and_gradients(self.weights, batch["features"], target)
-        self._adam.step(self.weights, gradients, self.replay.count)
+        self._adam.step(self.flat, gradients, self.replay.count)
         self.count_update(self._settings.target_update_intervals)
 
     def pool_changed(self) -> None:
@@ -147,5 +150,7 @@ class Dqn(Learner, PooledPolicy):
         outlooks = (ahead[:, None] + switching).min(axis=2)
         best, typical = abs(costs[LONGEST].min()), np.sort(regrets[LONGEST])[len(states) // 2]
         scale = max(min(typical, best) + price, 1e-9 * best, 1e-20)
-        features = np.vstack([regrets, outlooks, np.full(len(states), price)]).T
-        return _State((features / scale).astype(np.float32, order="C"), switching / scale, scale)
+        features = np.empty((len(states), _TERMS + 1), np.float32)
+        features[:, :-1] = np.concatenate([regrets, outlooks]).T / scale
+        features[:, -1] = price / scale
+        return _State(features, switching / scale, scale)

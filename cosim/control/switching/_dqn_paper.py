@@ -100,9 +100,7 @@ class DqnPaper(Learner):
         if self.epsilon:
             excess = interval.cost_total - self.learned["cost_scale"]
             self.learned["cost_scale"] += excess / (self.learned["updates"] + 1)
-        self._descend(
-            self.replay.sample(self.rng("replay", interval.index), self._settings.batch_size)
-        )
+        self._descend(self.replay.sample(self.rng, interval.index, self._settings.batch_size))
         self.count_update(self._settings.target_update_intervals)
 
     def get_state(self) -> dict[str, Any]:

@@ -1,17 +1,19 @@
 """What the two learners share: their weights, their replay memory and the agent file."""
 
 import io
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 
 from cosim.control.switching._base import Policy, Setup
 from cosim.control.switching._identity import first_difference
-from cosim.control.switching._network import Singles, new_weights
+from cosim.control.switching._network import Singles, end_to_end, new_weights
+from cosim.core._arrays import Ints
 from cosim.core._errors import InputError
 
 AGENT_FORMAT_VERSION = 1
+_DRAWN_AHEAD = 32
 
 
 class Replay:
@@ -23,16 +25,28 @@ class Replay:
         self._fields = {
             name: np.zeros((size, *shape), np.float32) for name, shape in shapes.items()
         }
+        self._drawn: dict[tuple[int, int], Ints] = {}
 
     def add(self, **values: Any) -> None:
         for name, value in values.items():
             self._fields[name][self.count % self._size] = value
         self.count += 1
 
-    def sample(self, rng: np.random.Generator, size: int) -> dict[str, Singles]:
-        held = min(self.count, self._size)
-        rows = rng.choice(held, min(size, held), replace=False)
-        return {name: field[rows] for name, field in self._fields.items()}
+    def sample(
+        self, rng: Callable[[str, int], np.random.Generator], interval: int, size: int
+    ) -> dict[str, Singles]:
+        """Return the batch of an interval.
+
+        Drawing for many intervals together is several times quicker than between power flows.
+        """
+        if (interval, self.count) not in self._drawn:
+            self._drawn = {}
+            for ahead in range(_DRAWN_AHEAD):
+                held = min(self.count + ahead, self._size)
+                rows = rng("replay", interval + ahead).choice(held, min(size, held), replace=False)
+                self._drawn[interval + ahead, self.count + ahead] = rows
+        rows = self._drawn[interval, self.count]
+        return {name: field.take(rows, axis=0) for name, field in self._fields.items()}
 
     def get_state(self) -> dict[str, Any]:
         return {"count": self.count} | {k: v[: self.count] for k, v in self._fields.items()}
@@ -60,16 +74,16 @@ class Learner(Policy):
         self.loss: float | None = None
         self.learned: dict[str, Any] = {"updates": 0}
         self._identity = setup.identity
-        self.weights = new_weights(self.rng("weights"), widths, groups)
+        self.flat, self.weights = end_to_end(new_weights(self.rng("weights"), widths, groups))
+        """The same numbers: changing one changes the other."""
         if setup.agent is not None:
             self._load_agent(setup.agent)
-        self.target_weights = [weight.copy() for weight in self.weights]
+        self._flat_target, self.target_weights = end_to_end(self.weights)
 
     def count_update(self, target_period: int) -> None:
         self.learned["updates"] += 1
         if self.learned["updates"] % target_period == 0:
-            for target, weight in zip(self.target_weights, self.weights, strict=True):
-                target[...] = weight
+            self._flat_target[:] = self.flat
 
     def get_state(self) -> dict[str, Any]:
         return super().get_state() | {
@@ -81,12 +95,14 @@ class Learner(Policy):
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
-        self.weights = [np.array(weight) for weight in state["weights"]]
-        self.target_weights = [np.array(weight) for weight in state["target_weights"]]
+        self.flat, self.weights = end_to_end(state["weights"])
+        self._flat_target, self.target_weights = end_to_end(state["target_weights"])
         self.learned = dict(state["learned"])
         self.replay.set_state(state["replay"])
 
     def agent_file(self) -> bytes:
+        import torch  # It takes seconds to load, and only the file needs it.
+
         content = {
             "format_version": AGENT_FORMAT_VERSION,
             "policy": self.kind,
@@ -99,6 +115,8 @@ class Learner(Policy):
         return file.getvalue()
 
     def _load_agent(self, file: bytes) -> None:
+        import torch
+
         where = f"The agent {self.scenario.agent}"
         try:
             agent = torch.load(io.BytesIO(file), weights_only=True)
@@ -121,4 +139,4 @@ class Learner(Policy):
                 f"{where} has layers of shape {theirs}, and this scenario's learner settings "
                 f"give {ours}. Use the hidden_units and groups that it was trained with."
             )
-        self.weights, self.learned = weights, learned
+        (self.flat, self.weights), self.learned = end_to_end(weights), learned

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 Singles: TypeAlias = NDArray[np.float32]
 
 _ADAM_DECAYS = (0.9, 0.999)
+_FLUSH_STEPS = 64
 
 
 def new_weights(rng: np.random.Generator, widths: list[int], groups: int | None) -> list[Singles]:
@@ -22,6 +23,13 @@ def new_weights(rng: np.random.Generator, widths: list[int], groups: int | None)
         arrays.append(np.zeros((*lead, 1, outputs)))
     arrays[-2][:] = 0  # Every action starts with the same learned value.
     return [array.astype(np.float32) for array in arrays]
+
+
+def end_to_end(arrays: list[Singles]) -> tuple[Singles, list[Singles]]:
+    """Return a copy of the arrays as one vector, and views of it in their shapes."""
+    flat = np.concatenate(arrays, axis=None)
+    parts = np.split(flat, np.cumsum([array.size for array in arrays])[:-1])
+    return flat, [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
 
 
 def forward(weights: list[Singles], x: Singles) -> list[Singles]:
@@ -37,34 +45,33 @@ def forward(weights: list[Singles], x: Singles) -> list[Singles]:
 def backward(weights: list[Singles], passed: list[Singles], slope: Singles) -> list[Singles]:
     """Return the loss's gradient in each weight, from its `slope` in the output of `forward`."""
     gradients: list[Singles] = []
+    ones = np.ones((1, slope.shape[-2]), np.float32)
     for layer in reversed(range(len(weights) // 2)):
-        ones = np.ones((1, slope.shape[-2]), np.float32)
         gradients[:0] = [passed[layer].mT @ slope, ones @ slope]
         if layer:
-            slope = (slope @ weights[2 * layer].mT) * (passed[layer] > 0)
+            slope = slope @ weights[2 * layer].mT
+            slope *= passed[layer] > 0
     return gradients
 
 
 class Adam:
     """Adam with decoupled weight decay (Loshchilov and Hutter, arXiv:1711.05101)."""
 
-    def __init__(self, weights: list[Singles], learning_rate: float, weight_decay: float) -> None:
+    def __init__(self, size: int, learning_rate: float, weight_decay: float) -> None:
         self._rate, self._keep = learning_rate, 1 - learning_rate * weight_decay
-        edges = np.cumsum([0, *(weight.size for weight in weights)]).tolist()
-        self._parts = list(map(slice, edges, edges[1:]))
-        self.moments = np.zeros((2, edges[-1]), np.float32)
-        """The running means of the gradients and of their squares, laid end to end."""
+        self.moments = np.zeros((2, size), np.float32)
+        """The running means of the gradients and of their squares."""
 
-    def step(self, weights: list[Singles], gradients: list[Singles], count: int) -> None:
-        """Take step number `count`, from 1, in place."""
+    def step(self, weights: Singles, gradients: list[Singles], count: int) -> None:
+        """Take step number `count`, from 1, in place. The weights are laid end to end."""
         gradient, (mean, square) = np.concatenate(gradients, axis=None), self.moments
         first, second = _ADAM_DECAYS
         mean += (1 - first) * (gradient - mean)
         square += (1 - second) * (gradient * gradient - square)
-        # A dead unit's means would decay into denormal numbers, which are many times slower.
-        self.moments[np.abs(self.moments) < 1e-30] = 0
+        if count % _FLUSH_STEPS == 0:
+            # A dead unit's means would decay into denormal numbers, which are many times slower.
+            self.moments[np.abs(self.moments) < 1e-30] = 0
         move = mean / (np.sqrt(square / (1 - second**count)) + 1e-8)
         move *= self._rate / (1 - first**count)
-        for weight, part in zip(weights, self._parts, strict=True):
-            weight *= self._keep
-            weight -= move[part].reshape(weight.shape)
+        weights *= self._keep
+        weights -= move

@@ -6,6 +6,7 @@ a short row of numbers, whatever the size of the feeder.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,9 +17,12 @@ from cosim.core._arrays import Floats, Ints
 from cosim.core._scenario import Scenario
 from cosim.core._step import Record
 from cosim.models._controls import step_sizes
-from cosim.models._least_squares import BoxLeastSquares
+from cosim.models._least_squares import BoxLeastSquares, WarmStart
 from cosim.models._lindistflow import LinearModels
 from cosim.models._objective import Objective
+
+_UP_AND_DOWN = np.array([[1], [-1]])
+_KEPT_SETS = 128
 
 
 class ReducedCosts(CostModel):
@@ -30,33 +34,44 @@ class ReducedCosts(CostModel):
         self._a, self._c = reduced[:, :inverters], reduced[:, inverters:]
         self._qp = BoxLeastSquares(self._a)
         self._sizes = step_sizes(models.grid.circuit)
+        self._firsts = np.arange(0, self._sizes.size, self._sizes.shape[1])
         objective = Objective(scenario, models.grid.feeder)
         self.devices = Devices(models.grid.feeder, scenario, objective)
         self._target = objective.target_squared
         self._holds_setpoints = response != "optimise"
         self._plans_on_model = scenario.inverters == "lindistflow"
-        self._splits = np.cumsum([rank, rank, inverters, inverters])
-        self.width = int(self._splits[-1]) + 1
+        edges = np.cumsum([0, rank, rank, inverters, inverters]).tolist()
+        self._parts, self.width = list(map(slice, edges, edges[1:])), edges[-1] + 1
+        self._most_moves = int(self.devices.highest.sum())
+        self._moves = lru_cache(_KEPT_SETS)(self._work_out_moves)
+        self._warm = WarmStart()
 
     def rows(self, records: Sequence[Record], v_pu: Floats) -> Floats:
         q_kvar = np.array([record.q_kvar for record in records])
         closed = self._closed(np.array([record.slot.bank_steps for record in records]))
-        controlled = np.hstack([q_kvar, closed]) @ self._effects.T + self._target
-        residual = v_pu**2 - controlled
-        actual = planned = residual @ self._basis
+        controlled = np.concatenate([q_kvar, closed], axis=1).dot(self._effects.T) + self._target
+        residual = v_pu * v_pu - controlled
+        actual = planned = residual.dot(self._basis)
         if self._plans_on_model:
             predicted = np.array([record.v_model_pu for record in records])
-            planned = (predicted**2 - controlled) @ self._basis
+            planned = (predicted * predicted - controlled).dot(self._basis)
         lower = upper = q_kvar
         if not self._holds_setpoints:
             lower = np.array([record.slot.q_min_kvar for record in records])
             upper = np.array([record.slot.q_max_kvar for record in records])
-        rest = (residual**2).sum(axis=1) - (actual**2).sum(axis=1)
-        return np.column_stack([planned, actual, lower, upper, rest])
+        rest = np.vecdot(residual, residual) - np.vecdot(actual, actual)
+        return np.concatenate([planned, actual, lower, upper, rest[:, None]], axis=1)
 
     def costs(self, rows: Floats, states: Ints) -> Floats:
-        deviation, _ = self._respond(rows, states)
-        return np.asarray((deviation**2).sum(axis=2) + rows[:, -1:])
+        planned, actual, lower, upper = (rows[:, part] for part in self._parts)
+        banks = self._closed(states).dot(self._c.T)
+        q_kvar = lower.repeat(len(states), axis=0)
+        if not self._holds_setpoints:
+            residuals = (planned[:, None] + banks).reshape(len(q_kvar), -1)
+            q_kvar = self._qp.solve_many(residuals, q_kvar, upper.repeat(len(states), axis=0))
+        inverters = q_kvar.dot(self._a.T).reshape(len(rows), len(states), -1)
+        deviation = actual[:, None] + banks + inverters
+        return np.asarray(np.vecdot(deviation, deviation) + rows[:, -1:])
 
     def distances(self, states: Ints, others: Ints) -> Floats:
         apart = (self._closed(states)[:, None] - self._closed(others)) @ self._c.T
@@ -64,56 +79,46 @@ class ReducedCosts(CostModel):
 
     def search(self, row: Floats, start: Ints, current: Ints, prices: Floats, reach: Reach) -> Ints:
         """Descend the cost's local quadratic, moving one step of one or of two banks at a time."""
-        steps, state = self.devices.highest, np.clip(start, *reach)
-        gradient, hessian = self._quadratic(row, state)
-        bank = np.tile(np.arange(len(steps)), 2)
-        sign = np.repeat([1, -1], len(steps))
-        size = sign / steps[bank]
-        cross = hessian[bank][:, bank] * np.outer(size, size)
-        own = cross.diagonal().copy()
-        cross[bank[:, None] == bank] = np.inf
-        for _ in range(int(steps.sum())):
-            moved = state[bank] + sign
-            away = np.abs(moved - current[bank]) - np.abs(state - current)[bank]
-            single = 2 * size * gradient[bank] + own + prices[bank] * away
-            single[(moved < reach[0][bank]) | (moved > reach[1][bank])] = np.inf
-            change = single[:, None] + single + 2 * cross
-            np.fill_diagonal(change, single)
-            best = np.unravel_index(change.argmin(), change.shape)
+        state = np.minimum(np.maximum(start, reach[0]), reach[1])
+        planned, actual, lower, upper = (row[part] for part in self._parts)
+        banks, q_kvar = self._c.dot(self._closed(state)), lower
+        if not self._holds_setpoints:
+            q_kvar = self._qp.solve(planned + banks, lower, upper, self._warm)
+        free = np.minimum(q_kvar - lower, upper - q_kvar) > 1e-6 * (upper - lower)
+        effects, cross, pairs = self._moves(free.tobytes())
+        alone = effects.dot(actual + banks + self._a.dot(q_kvar)) + cross.diagonal() / 2
+        for _ in range(self._most_moves):
+            moved = state + _UP_AND_DOWN
+            toll = prices * (np.abs(moved - current) - np.abs(state - current))
+            toll[(moved < reach[0]) | (moved > reach[1])] = np.inf
+            single = alone + toll.ravel()
+            change = single[:, None] + single + pairs
+            change.ravel()[:: len(single) + 1] = single
+            best = divmod(int(change.argmin()), len(single))
             if change[best] >= -1e-15:
                 break
             for move in set(best):
-                state[bank[move]] += sign[move]
-                gradient = gradient + hessian[bank[move]] * size[move]
+                way, bank = divmod(move, len(state))
+                state[bank] += _UP_AND_DOWN[way, 0]
+                alone = alone + cross[move]
         return state
 
-    def _quadratic(self, row: Floats, state: Ints) -> tuple[Floats, Floats]:
-        """Return g and H: near `state`, the cost changes by 2 g.d + d.H.d when y moves by d.
+    def forget(self) -> None:
+        self._warm = WarmStart()
 
-        This holds while the same inverters stay at their limits.
+    def _work_out_moves(self, free: bytes) -> tuple[Floats, Floats, Floats]:
+        """Return E and X for each bank's step up, and then down, while these inverters are free.
+
+        From deviation d, making the moves m changes the cost by m.E.d + m.X.m / 2. Last comes X
+        again, with no bank allowed to move twice.
         """
-        deviation, q_kvar = self._respond(row[None], state[None])
-        _, _, lower, upper, _ = self._parts(row)
-        margin = 1e-6 * (upper - lower)
-        free = self._a[:, (q_kvar[0] > lower + margin) & (q_kvar[0] < upper - margin)]
-        effect = self._c
-        if free.size:
-            effect = effect - free @ np.linalg.lstsq(free, effect, rcond=1e-6)[0]
-        return deviation[0, 0] @ effect, effect.T @ effect
-
-    def _respond(self, rows: Floats, states: Ints) -> tuple[Floats, Floats]:
-        planned, actual, lower, upper, _ = self._parts(rows)
-        banks = self._closed(states) @ self._c.T
-        q_kvar = np.repeat(lower, len(states), axis=0)
-        if not self._holds_setpoints:
-            residuals = (planned[:, None] + banks).reshape(len(q_kvar), -1)
-            q_kvar = self._qp.solve_many(residuals, q_kvar, np.repeat(upper, len(states), axis=0))
-        inverters = (q_kvar @ self._a.T).reshape(len(rows), len(states), -1)
-        return actual[:, None] + banks + inverters, q_kvar
-
-    def _parts(self, rows: Floats) -> list[Floats]:
-        edges = [0, *self._splits, None]
-        return [rows[..., edges[i] : edges[i + 1]] for i in range(5)]
+        effect, answering = self._c, self._a[:, np.frombuffer(free, bool)]
+        if answering.size:
+            effect = effect - answering @ np.linalg.lstsq(answering, effect, rcond=1e-6)[0]
+        up = (effect / self.devices.highest).T
+        moves, bank = np.vstack([up, -up]), np.tile(np.arange(len(up)), 2)
+        cross = 2 * moves @ moves.T
+        return 2 * moves, cross, np.where(bank[:, None] == bank, np.inf, cross)
 
     def _closed(self, states: Ints) -> Floats:
-        return self._sizes[np.arange(len(self._sizes)), states]
+        return self._sizes.take(self._firsts + states)
