@@ -15,6 +15,8 @@ from cosim.models._powers import Powers
 from cosim.models._relays import RelayRule, Relays
 from cosim.models._tangent import Tangent, tangent_at
 
+MOST_POOLS = 20
+"""How many groups of plants a policy tells apart."""
 _STALE_PU = 0.03
 """How far any node's phasor may move from where the slopes were taken."""
 _NUMBERS_A_SLOT = 8000
@@ -58,14 +60,11 @@ class Slopes:
         mix = np.random.default_rng(0).normal(size=(self.controls.count, _SKETCH))
         return _clusters(self.v_squared @ (mix * self.controls.spans[:, None]), _GROUPS)
 
-    def plant_groups(self, count: int) -> Ints:
-        """Return a label for each plant. Plants of one label move the voltages alike."""
-        return _clusters(self._plant_sketch, count)
-
     @cached_property
-    def _plant_sketch(self) -> Floats:
+    def plant_groups(self) -> Ints:
+        """A label for each plant. Plants of one label move the voltages alike."""
         mix = np.random.default_rng(0).normal(size=(len(self.v_squared), 2 * _SKETCH))
-        return self.v_squared[:, self.controls.kvar].T @ mix
+        return _clusters(self.v_squared[:, self.controls.kvar].T @ mix, MOST_POOLS)
 
 
 def _clusters(places: Floats, count: int) -> Ints:

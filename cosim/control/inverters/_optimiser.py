@@ -17,9 +17,8 @@ from cosim.models._ac import AcModel
 from cosim.models._band import LEAST_MARGIN_PU, Band, Swings
 from cosim.models._foresight import foresee, settled, step_price, still_between
 from cosim.models._lindistflow import magnitudes
-from cosim.models._local import LocalModel, LocalModels
+from cosim.models._local import MOST_POOLS, LocalModel, LocalModels
 from cosim.models._objective import Objective
-from cosim.models._pooling import MOST_POOLS
 from cosim.models._problem import Problem
 
 _MAX_ROUNDS = 8
@@ -46,6 +45,7 @@ class SetpointPlan:
     x: Floats
     start: Floats
     """The tap positions before the slot."""
+    v_pu: Floats
 
     @property
     def q_kvar(self) -> Floats:
@@ -54,10 +54,6 @@ class SetpointPlan:
     @property
     def action(self) -> Action:
         return Action(self.q_kvar, self.local.slopes.controls.shed_kw(self.x))
-
-    @property
-    def v_pu(self) -> Floats:
-        return magnitudes(self.local.v_squared_at(self.x))
 
     @property
     def moves_taps(self) -> bool:
@@ -110,15 +106,15 @@ class Optimiser:
         reach, settles = 1.0, len(slot.pv_kw) > MOST_POOLS and slot.index % _REVIEW_SLOTS > 0
         for count in range(_MAX_ROUNDS):
             x = self._best(Problem(local, band), lower, upper, most_shed, settles)
-            move = np.abs(local.v_squared_at(x) - local.v_squared).max()
-            if move <= self._small_move:
+            v_squared = local.v_squared_at(x)
+            if np.abs(v_squared - local.v_squared).max() <= self._small_move:
                 break
             # Far from linear, full steps can swing back and forth. Taps move in whole ones.
             reach = 1.0 if count < 2 else reach * 0.7
             x[: controls.banks.start] += (reach - 1) * (x - local.x)[: controls.banks.start]
             local = self._towards(slot, local, x)
-            x = local.x
-        plan = SetpointPlan(local, x, lower[controls.taps])
+            x, v_squared = local.x, local.v_squared
+        plan = SetpointPlan(local, x, lower[controls.taps], magnitudes(v_squared))
         self._last, self._expected_pu = x, plan.v_pu
         return plan
 

@@ -18,17 +18,18 @@ def best_levels(
     problem: Problem,
     bounds: tuple[Floats, Floats],
     levels: dict[int, Floats],
+    effects: dict[int, float],
     moves: MovePrices,
     enough: float,
 ) -> Floats | None:
     """Return the best controls that have each of `levels` on one of its values.
 
+    `effects` says how far a unit of each moves the voltages.
     Returns None where nothing beats staying at the moves' origin by `enough`. The first descent
     takes the cheaper side at every branch. What is left of a budget that shrinks with the size of
     the problem then goes to the other sides, so that a small problem is solved exactly.
     """
-    slopes = problem.local.slopes
-    budget = min(_EFFORT // slopes.controls.count**2, _MOST_SOLVES)
+    budget = min(_EFFORT // problem.local.slopes.controls.count**2, _MOST_SOLVES)
 
     def relaxed(lower: Floats, upper: Floats) -> tuple[float, Floats, Floats, Floats]:
         nonlocal budget
@@ -46,7 +47,7 @@ def best_levels(
     waiting, diving = [relaxed(*bounds)], True
     while waiting and (diving or budget > 0):
         cost, x, lower, upper = waiting.pop()
-        split = None if cost >= to_beat else _furthest_off(x, levels, slopes.effects)
+        split = None if cost >= to_beat else _furthest_off(x, levels, effects)
         if split is None:
             diving = False
             if cost < to_beat:
@@ -64,7 +65,7 @@ def best_levels(
 
 
 def _furthest_off(
-    x: Floats, levels: dict[int, Floats], effects: Floats
+    x: Floats, levels: dict[int, Floats], effects: dict[int, float]
 ) -> tuple[int, float, float] | None:
     """Return the control between two levels whose step moves the voltages most, and the levels."""
     found, largest = None, -math.inf

@@ -23,9 +23,9 @@ from cosim.models._controls import Controls
 from cosim.models._curves import on_curves
 from cosim.models._foresight import foresee, regulated, settled, step_price
 from cosim.models._lindistflow import LinearModels
-from cosim.models._local import LocalModel, LocalModels
+from cosim.models._local import MOST_POOLS, LocalModel, LocalModels
 from cosim.models._objective import TYPICAL_STEP_PU, Objective
-from cosim.models._pooling import MOST_POOLS, pooled
+from cosim.models._pooling import pooled
 from cosim.models._problem import MovePrices, Problem
 
 _VARYING = (
@@ -141,16 +141,15 @@ class LocalCosts(CostModel):
 
     def broken(self, row: Floats, state: Ints) -> float:
         """Return the `violation` that a state would leave."""
-        problem, lower, upper = self._unpacked(row, 0.0)
+        problem, lower, upper = self._unpacked(row, 0.0, with_nodes=True)
         slow = self._slow(problem.local.slopes.controls)
         lower[slow] = upper[slow] = self._levels(state[None])[0]
         v_squared = problem.local.v_squared_at(self._answer(problem, lower, upper))
         return self.margins.violation(v_squared)
 
     def distances(self, states: Ints, others: Ints) -> Floats:
-        effects = self._locals.slopes.effects[self._slow(self.controls)]
         apart = self._levels(states)[:, None] - self._levels(others)
-        return np.asarray(((apart * effects) ** 2).sum(axis=2))
+        return np.asarray(((apart * self._effects) ** 2).sum(axis=2))
 
     def forget(self) -> None:
         self._ac.forget()
@@ -164,11 +163,17 @@ class LocalCosts(CostModel):
         self.margins.set_state(state["margins"])
         self.standing = state["standing"]
 
+    @property
+    def _effects(self) -> Floats:
+        return self._locals.slopes.effects[self._slow(self.controls)]
+
     def _row(self, slot: Conditions, local: LocalModel) -> Floats:
         values = [local.x, local.v_squared, np.array([local.cost]), local.gradient, local.readings]
         return np.concatenate([*values, local.terminals, slot.q_min_kvar, slot.q_max_kvar])
 
-    def _unpacked(self, row: Floats, margin: float) -> tuple[Problem, Floats, Floats]:
+    def _unpacked(
+        self, row: Floats, margin: float, with_nodes: bool = False
+    ) -> tuple[Problem, Floats, Floats]:
         """Return a row's problem, and the controls' bounds with every slow one held."""
         x, v_squared, cost, gradient, readings, terminals, low, high = np.split(row, self._splits)
         locals_, controls = self._locals, self.controls
@@ -179,9 +184,10 @@ class LocalCosts(CostModel):
         lower[controls.banks.start :] = upper[controls.banks.start :] = self.standing
         if self._response != "hold":
             lower[controls.kvar], upper[controls.kvar] = low, high
+        band = self.margins.band(margin, soft=not self.knows_each_slot)
         if self._response == "optimise" and len(low) > MOST_POOLS:
-            local, lower, upper = pooled(local, lower, upper)
-        problem = Problem(local, self.margins.band(margin, soft=not self.knows_each_slot))
+            local, lower, upper = pooled(local, lower, upper, with_nodes or band is not None)
+        problem = Problem(local, band)
         if problem.band and self.knows_each_slot and margin == 1:
             # A margin bars a move towards the edge, and forces none: that is left to a mend.
             # Otherwise the taps would follow the load like a regulator with no dead band.
@@ -233,7 +239,8 @@ class LocalCosts(CostModel):
             else np.arange(low, high + 1.0)
             for i, (low, high) in enumerate(zip(*reach, strict=True))
         }
-        x = best_levels(problem, (lower, upper), levels, MovePrices(origin, price), enough)
+        effects = dict(zip(levels, self._effects, strict=True))
+        x = best_levels(problem, (lower, upper), levels, effects, MovePrices(origin, price), enough)
         if x is None:
             return current
         places = [np.abs(values - x[control]).argmin() for control, values in levels.items()]
