@@ -7,8 +7,14 @@ import numpy as np
 
 from cosim.core._arrays import Floats, Ints
 from cosim.core._circuit import Circuit
+from cosim.core._feeder import Feeder
 from cosim.core._regulators import tap_positions, tap_ratios
+from cosim.core._scenario import Scenario
 from cosim.core._step import Action, Conditions
+
+
+def controls_taps(feeder: Feeder, scenario: Scenario) -> bool:
+    return scenario.regulators == "controlled" and bool(feeder.regulators.names)
 
 
 def step_sizes(circuit: Circuit) -> Floats:
@@ -50,10 +56,11 @@ class Controls:
         feeder = circuit.feeder
         self._regulators, self.step_sizes = feeder.regulators, step_sizes(circuit)
         self.may_shed, self.gangs = may_shed, tap_gangs(circuit)
-        self._leaders = np.unique(self.gangs, return_index=True)[1]
+        self.leaders = np.unique(self.gangs, return_index=True)[1]
+        """The regulator whose position stands for each gang's."""
         kva = np.maximum(feeder.inverters.kva, 1e-6)
         spans = [kva, kva[: len(kva) * may_shed], np.ones(len(feeder.banks.names))]
-        spans.append(np.full(len(self._leaders), 4.0))
+        spans.append(np.full(len(self.leaders), 4.0))
         self._lay_out(spans)
 
     def with_plants(self, count: int) -> Self:
@@ -73,7 +80,7 @@ class Controls:
     def vector(self, slot: Conditions, q_kvar: Floats, shed_kw: Floats | None = None) -> Floats:
         x = np.zeros(self.count)
         x[self.kvar], x[self.banks] = q_kvar, self.closed(slot.bank_steps)
-        x[self.taps] = tap_positions(self._regulators, slot.taps)[self._leaders]
+        x[self.taps] = tap_positions(self._regulators, slot.taps)[self.leaders]
         if shed_kw is not None and self.may_shed:
             x[self.shed] = shed_kw
         return x
@@ -85,7 +92,7 @@ class Controls:
         """Return the slot with the plants, banks and taps as `x` has them."""
         steps = np.abs(self.step_sizes - x[self.banks, None]).argmin(axis=1)
         now = tap_positions(self._regulators, slot.taps)
-        moves = np.rint(x[self.taps]).astype(np.int64) - now[self._leaders]
+        moves = np.rint(x[self.taps]).astype(np.int64) - now[self.leaders]
         taps = tap_ratios(self._regulators, now + moves[self.gangs])
         return slot.after(Action(None, self.shed_kw(x), steps, taps))
 

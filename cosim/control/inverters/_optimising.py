@@ -6,6 +6,7 @@ from cosim.control.inverters._base import Controller
 from cosim.control.inverters._optimiser import Optimiser, SetpointPlan
 from cosim.core._scenario import Scenario
 from cosim.core._step import Conditions, Decision, Record, View
+from cosim.models._controls import controls_taps
 from cosim.models._least_squares import WarmStart
 from cosim.models._lindistflow import LinearModels
 
@@ -23,7 +24,7 @@ class OptimisingController(Controller):
         super().__init__(models, scenario)
         feeder = models.grid.feeder
         # The general form needs no new slopes after each step of a controlled tap.
-        controlled = scenario.regulators == "controlled" and feeder.regulators.names
+        controlled = controls_taps(feeder, scenario)
         taps_move = feeder.regulators.active or (controlled and not self.is_linear)
         general = taps_move or not self.objective.is_least_squares
         self.optimiser = None

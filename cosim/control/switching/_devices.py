@@ -12,14 +12,11 @@ from cosim.core._limits import MAX_ENUMERATED_STATES
 from cosim.core._regulators import tap_positions, tap_ratios
 from cosim.core._scenario import Scenario
 from cosim.core._step import Action, Conditions
+from cosim.models._controls import controls_taps
 from cosim.models._objective import Objective
 
 Reach = tuple[Ints, Ints]
 """The lowest and the highest state that may be taken."""
-
-
-def controls_taps(feeder: Feeder, scenario: Scenario) -> bool:
-    return scenario.regulators == "controlled" and bool(feeder.regulators.names)
 
 
 class Devices:

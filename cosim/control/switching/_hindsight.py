@@ -7,13 +7,14 @@ import numpy as np
 
 from cosim.control.inverters._stand_in import stand_in
 from cosim.control.switching._base import Setup
-from cosim.control.switching._devices import all_states, controls_taps, spread_states, state_count
+from cosim.control.switching._devices import all_states, spread_states, state_count
 from cosim.control.switching._modelled import ModelledPolicy, is_reduced
 from cosim.control.switching._protocol import Observation
 from cosim.core._arrays import Floats, Ints
 from cosim.core._errors import SolverError
 from cosim.core._step import Action, Conditions, Record, View
 from cosim.models._ac import AcModel
+from cosim.models._controls import controls_taps
 from cosim.models._powers import Powers
 from cosim.models._schedule import Schedule
 

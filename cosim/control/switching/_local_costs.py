@@ -65,7 +65,7 @@ class LocalCosts(CostModel):
         self.margins = Margins(objective, scenario, nodes)
         self.standing: Floats = np.append(
             controls.closed(feeder.banks.initial_steps),
-            feeder.regulators.initial_positions[np.unique(controls.gangs, return_index=True)[1]],
+            feeder.regulators.initial_positions[controls.leaders],
         )
         """Where the banks and taps were last seen. Regulators that act answer a move from there."""
 
@@ -83,11 +83,11 @@ class LocalCosts(CostModel):
     def stand_at(self, slot: Conditions) -> None:
         self.standing = self.controls.vector(slot, slot.q_min_kvar)[self.controls.banks.start :]
 
-    def row_for(self, slot: Conditions, q_kvar: Floats, v_pu: Floats | None = None) -> Floats:
-        """Return the row of a slot that has not been solved, by the AC model or from `v_pu`."""
+    def row_for(self, slot: Conditions, q_kvar: Floats) -> Floats:
+        """Return the AC model's row for a slot that has not been solved."""
         q_kvar = np.clip(q_kvar, slot.q_min_kvar, slot.q_max_kvar)
         local = self._locals.at(slot, self.controls.vector(slot, q_kvar), costed=False)
-        return self._row(slot, local if v_pu is None else replace(local, v_squared=v_pu**2))
+        return self._row(slot, local)
 
     def costs(self, rows: Floats, states: Ints, margin: float = 1.0) -> Floats:
         """`margin` is the share of the swings to allow for: 0 where the slot is known."""

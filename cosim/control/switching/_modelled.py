@@ -7,13 +7,14 @@ import numpy as np
 from cosim.control.inverters._base import Response
 from cosim.control.switching._base import Policy, Setup
 from cosim.control.switching._cost_model import CostModel
-from cosim.control.switching._devices import Reach, controls_taps
+from cosim.control.switching._devices import Reach
 from cosim.control.switching._local_costs import LocalCosts
 from cosim.control.switching._protocol import Observation
 from cosim.control.switching._reduced_costs import ReducedCosts
 from cosim.core._arrays import Floats
 from cosim.core._errors import SolverError
 from cosim.core._step import NO_ACTION, Action, Conditions, Decision, IntervalRecord
+from cosim.models._controls import controls_taps
 from cosim.models._lindistflow import magnitudes
 from cosim.models._objective import Objective
 
@@ -85,9 +86,11 @@ class ModelledPolicy(Policy):
         v_pu = decision.v_pu if decision.v_acted_pu is None else decision.v_acted_pu
         sheds = decision.action.curtailed_kw is not None
         state, start = devices.state_in(slot), devices.state(observation)
+        row = None
         try:
             if v_pu is None or sheds:
-                v_pu = magnitudes(model.v_squared(model.row_for(slot, q_kvar)))
+                row = model.row_for(slot, q_kvar)
+                v_pu = magnitudes(model.v_squared(row))
             broken = model.margins.violation(v_pu**2)
             is_first = slot.index == 0 and devices.taps and self.starts_blind
             if broken <= _WORSE * self._left_broken and not is_first:
@@ -97,8 +100,9 @@ class ModelledPolicy(Policy):
             slots = self.scenario.interval_slots * (_FIRST_INTERVALS if is_first else lasts)
             prices = devices.prices / slots
             model.stand_at(slot)
-            row = model.row_for(slot, q_kvar, v_pu)
-            anchor = model.v_squared(row) - model.v_squared(model.row_for(slot, q_kvar))
+            row = model.row_for(slot, q_kvar) if row is None else row
+            anchor = v_pu**2 - model.v_squared(row)
+            model.v_squared(row)[:] += anchor
             for _ in range(_MAX_MENDING_ROUNDS):
                 row = row if is_first else model.band_alone(row)
                 before = state

@@ -4,12 +4,12 @@ from importlib import import_module
 from typing import Any
 
 from cosim.control.switching._base import Policy, Setup
-from cosim.control.switching._devices import controls_taps
 from cosim.control.switching._hindsight import can_list_states
 from cosim.control.switching._modelled import ModelledPolicy, is_reduced
 from cosim.control.switching._tap_rule import WithTapRule
 from cosim.core._errors import InputError, suggestion
 from cosim.core._scenario import Scenario
+from cosim.models._controls import controls_taps
 from cosim.models._schedule import Schedule
 
 POLICIES = {
