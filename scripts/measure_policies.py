@@ -34,7 +34,7 @@ CASES: dict[str, tuple[dict[str, Any], list[str], list[str]]] = {
     "free": ({}, _UNSEEDED, _SEEDED),
     "priced": ({}, _UNSEEDED, _SEEDED),
     "limited": ({"max_daily_operations": 2}, ["best-fixed", "smoothed"], ["dqn"]),
-    "field": (FIELD, [], ["smoothed", "dqn"]),
+    "field": (FIELD, [], ["smoothed", "dqn", "oracle"]),
 }
 
 

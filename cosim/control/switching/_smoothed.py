@@ -132,13 +132,19 @@ class PooledSmoothed(PooledPolicy):
     That sees the slots in which the inverters ran out, which the mean slot hides.
     """
 
-    # The weight of each of the candidates' memories: the last slot, 1, 3, 12, 48 and 288 intervals.
-    free_weights = np.array([0.8, 0, 0, 0.2, 0, 0])
-    priced_weights = np.array([0.4, 0, 0, 0.4, 0.2, 0])
     horizon_intervals = 8.0
 
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        # Of the candidates' memories: the last slot, and 1, 3, 12, 48 and 288 intervals.
+        if self.ration.binds or self.devices.prices.any():
+            self._weights = np.array([0.4, 0, 0, 0.4, 0.2, 0])
+        elif knows_exactly(setup.scenario):
+            self._weights = np.array([0.8, 0, 0, 0.2, 0, 0])
+        else:
+            self._weights = np.array([0.4, 0.3, 0, 0.3, 0, 0])
+
     def values(self) -> tuple[Floats, float]:
-        priced = self.ration.binds or self.devices.prices.any()
-        mean = (self.priced_weights if priced else self.free_weights) @ self.pool.costs
+        mean = self._weights @ self.pool.costs
         unit = max(float(mean.min()), 1e-20)
         return self.horizon_intervals * mean / unit, unit
