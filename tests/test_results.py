@@ -159,7 +159,8 @@ def test_names_stay_text(run, tmp_path):
     ],
     ids=lambda options: options["capacitors"],
 )
-def test_a_resumed_run_ends_as_an_uninterrupted_one(tmp_path, options):
+def test_a_resumed_run_ends_as_an_uninterrupted_one(tmp_path, monkeypatch, options):
+    monkeypatch.setattr("cosim.results._writer._MAX_CHECKPOINT_SLOTS", 240)
     extras = (
         "edit pvsystem.roof %cutin=30 %cutout=10\n"
         "new capacitor.c3 bus1=b4 kv=12.47 kvar=600 numsteps=4\n"
@@ -169,24 +170,25 @@ def test_a_resumed_run_ends_as_an_uninterrupted_one(tmp_path, options):
     sun = 0.2 + 0.15 * np.sin(np.arange(900) / 11.5)
     options = {
         "synthetic_load_peak": 0.7,
+        "slot_minutes": 3,
         "pv_profile": write_series(tmp_path / "pv.csv", sun=sun),
         **options,
     }
     whole = cosim.run(master, out=tmp_path / "whole", **options)
     folder = tmp_path / "broken"
     with pytest.raises(InterruptedRunError):
-        cosim.run(master, out=folder, progress=stop_at(800), **options)
+        cosim.run(master, out=folder, progress=stop_at(270), **options)
     with (folder / "slots.csv").open("a") as file:
-        file.write("800,half a ro")
-    with pytest.warns(UserWarning, match="incomplete: it holds 800 of 900"):
+        file.write("270,half a ro")
+    with pytest.warns(UserWarning, match="incomplete: it holds 270 of 300"):
         partial = cosim.load_result(folder)
-    assert partial.slots.equals(whole.slots[:800])
+    assert partial.slots.equals(whole.slots[:270])
 
     starts = []
     cosim.run(
         master, out=folder, resume=True, progress=lambda done, _: starts.append(done), **options
     )
-    assert starts[0] == 720
+    assert starts[0] == 240
     assert table_bytes(folder) == table_bytes(whole.folder)
     if options["capacitors"].startswith("dqn"):
         assert (folder / "agent.pt").read_bytes() == (whole.folder / "agent.pt").read_bytes()
