@@ -1,35 +1,54 @@
 """Assembling and factorising a nodal admittance matrix. Ground is its last node, held at 0 V."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from cosim.core._arrays import Complexes, Floats, Ints
+from cosim.core._arrays import Bools, Complexes, Floats, Ints
 from cosim.core._errors import InputError
 
 # Keeps the matrix regular where an island or an open phase has no path to ground.
 _LEAK_SIEMENS = 1e-11
 
 
-def by_size(blocks: Iterable[tuple[Ints, Complexes]]) -> Iterator[tuple[Ints, Ints, Complexes]]:
-    """Stack the primitive matrices of each size. Yield their positions, nodes and matrices."""
-    groups: dict[int, list[tuple[int, Ints, Complexes]]] = {}
-    for position, (nodes, y) in enumerate(blocks):
-        groups.setdefault(len(nodes), []).append((position, nodes, y))
-    for group in groups.values():
-        positions, nodes, y = map(np.array, zip(*group, strict=True))
-        yield positions, nodes, y
+class Stack(NamedTuple):
+    """The primitive matrices of one size, with their places among all, and their nodes."""
+
+    positions: Ints
+    nodes: Ints
+    y: Complexes
+
+    def only(self, wanted: Bools) -> "Stack":
+        """`wanted` has an entry for each place."""
+        rows = wanted[self.positions]
+        return Stack(self.positions[rows], self.nodes[rows], self.y[rows])
+
+
+def by_size(nodes: Sequence[Ints], matrices: Sequence[Complexes]) -> list[Stack]:
+    sizes, stacks = [*map(len, nodes)], []
+    for size in dict.fromkeys(sizes):
+        positions = np.flatnonzero(np.equal(sizes, size))
+        at = positions.tolist()
+        stacks.append(
+            Stack(positions, np.array([nodes[i] for i in at]), np.array([matrices[i] for i in at]))
+        )
+    return stacks
 
 
 def assemble(blocks: Iterable[tuple[Ints, Complexes]], ground: int) -> Any:
     """Return the sparse sum of primitive matrices, each given with its nodes."""
+    pairs = list(blocks)
+    return assemble_stacks(by_size([nodes for nodes, _ in pairs], [y for _, y in pairs]), ground)
+
+
+def assemble_stacks(stacks: Iterable[Stack], ground: int) -> Any:
     total = sparse.csc_array((ground + 1, ground + 1), dtype=complex)
-    for _, nodes, y in by_size(blocks):
+    for _, nodes, y in stacks:
         size, values = nodes.shape[1], y.ravel()
         rows, columns = np.repeat(nodes, size, axis=1).ravel(), np.tile(nodes, size).ravel()
         keep = (rows != ground) & (columns != ground) & (values != 0)

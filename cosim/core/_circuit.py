@@ -6,9 +6,11 @@ last node. Units are volts, amperes and siemens.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from cosim.core._admittance import Stack, by_size
 from cosim.core._arrays import Bools, Complexes, Floats, Ints
 from cosim.core._feeder import Feeder
 from cosim.core._regulators import Relay
@@ -16,6 +18,19 @@ from cosim.core._shapes import DeviceShapes
 
 OPEN_BAND_PU = (0.5, 2.0)
 """The voltage band that `Circuit.edge_loads` get in a slot that has no solution otherwise."""
+
+
+class Buses(NamedTuple):
+    numbers: dict[str, int]
+    """By name, in the order of the nodes."""
+    of_node: Ints
+    """Ends with -1 for ground."""
+
+
+def number_buses(node_names: tuple[str, ...]) -> Buses:
+    numbers: dict[str, int] = {}
+    found = [numbers.setdefault(name.rpartition(".")[0], len(numbers)) for name in node_names]
+    return Buses(numbers, np.array([*found, -1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,6 +190,15 @@ class Circuit:
     @property
     def ground(self) -> int:
         return len(self.node_names)
+
+    @cached_property
+    def buses(self) -> Buses:
+        return number_buses(self.node_names)
+
+    @cached_property
+    def stacks(self) -> list[Stack]:
+        """The elements again, for work on all of them at once."""
+        return by_size([e.nodes for e in self.elements], [e.y for e in self.elements])
 
     @property
     def moving_banks(self) -> Ints:

@@ -1,15 +1,16 @@
 """Writing or reading many elements in one call of the engine."""
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import pairwise
-from math import isqrt
 from typing import Any, Self
 
 import numpy as np
+from dss_python_backend import lib as unchecked
 
-from cosim.core._arrays import Complexes, Floats, Ints
+from cosim.core._arrays import Bools, Complexes, Floats, Ints
+from cosim.opendss._elements import raise_pending, strings
 
 _SET = 0
 _KEEP_Y = 2
@@ -22,7 +23,7 @@ class ElementBatch:
     def __init__(self, dss: Any, kind: str, indices: list[int]) -> None:
         self._lib, self._ffi, self.size = dss.dss_lib, dss.dss_ffi, len(indices)
         handle, self._result = self._ffi.new("void***"), self._ffi.new("double**")
-        self._shape = self._ffi.new("int32_t[4]")
+        self._shape, self._dss = self._ffi.new("int32_t[4]"), dss
         self._numbers: dict[str, int] = {}
         if indices:
             shape = self._ffi.new("int32_t[4]")
@@ -83,58 +84,89 @@ class ElementBatch:
         return found
 
     def phases(self) -> list[int]:
-        return [*map(self._lib.Alt_CE_Get_NumPhases, self.pointers())]
+        return self._ask(unchecked.Alt_CE_Get_NumPhases)
 
     def terminals(self) -> list[int]:
-        return [*map(self._lib.Alt_CE_Get_NumTerminals, self.pointers())]
+        return self._ask(unchecked.Alt_CE_Get_NumTerminals)
 
-    def is_open(self) -> list[bool]:
+    def is_shunt(self) -> list[bool]:
+        return [*map(bool, self._ask(unchecked.Alt_PDE_Get_IsShunt))]
+
+    def is_open(self) -> Bools:
         """Return whether every phase of each element's first terminal is open."""
-        is_open = self._lib.Alt_CE_IsOpen
-        return [
-            all(is_open(element, 1, phase + 1) for phase in range(phases))
-            for element, phases in zip(self.pointers(), self.phases(), strict=True)
-        ]
+        is_open = unchecked.Alt_CE_IsOpen
+        found = self._ask(
+            lambda element: (
+                is_open(element, 1, 1)
+                and all(
+                    is_open(element, 1, phase + 1)
+                    for phase in range(unchecked.Alt_CE_Get_NumPhases(element))
+                )
+            )
+        )
+        return np.array(found, dtype=bool)
+
+    def conductors(self, ground: int) -> tuple[Ints, Ints]:
+        """Return the node of every conductor, and where each element's start and the last's end."""
+        numbers, edges = self._arrays(unchecked.Alt_CE_Get_NodeRef, "int32_t", np.int32)
+        return np.where(numbers > 0, numbers.astype(np.int64) - 1, ground), edges
 
     def nodes(self, ground: int) -> list[Ints]:
         """Return the node of each conductor of each element."""
-        result, shape = self._ffi.new("int32_t**"), self._ffi.new("int32_t[4]")
-        numbers, ends = [], [0]
-        for element in self.pointers():
-            self._lib.Alt_CE_Get_NodeRef(result, shape, element)
-            numbers += self._ffi.unpack(result[0], shape[0])
-            ends.append(len(numbers))
-        self._lib.DSS_Dispose_PInteger(result)
-        nodes = np.array(numbers, dtype=np.int64) - 1
-        nodes[nodes < 0] = ground
-        return [nodes[start:stop] for start, stop in pairwise(ends)]
+        nodes, edges = self.conductors(ground)
+        return [nodes[start:stop] for start, stop in pairwise(edges.tolist())]
 
     def primitives(self) -> list[Complexes]:
         """Return the primitive admittance matrices."""
-        found = []
-        for element in self.pointers():
-            self._lib.Alt_CE_Get_YPrim(self._result, self._shape, element)
-            size = isqrt(self._shape[0] // 2)
-            numbers = self._ffi.buffer(self._result[0], 16 * size * size)
-            found.append(np.ndarray((size, size), complex, bytearray(numbers), order="F"))
+        numbers, edges = self._arrays(unchecked.Alt_CE_Get_YPrim, "double", np.float64)
+        entries, sizes = numbers.view(complex), np.sqrt(np.diff(edges) // 2).astype(int)
+        found: list[Complexes] = []
+        for first, stop in pairwise(np.flatnonzero(np.diff(sizes, prepend=-1, append=-1)).tolist()):
+            alike = entries[edges[first] // 2 : edges[stop] // 2]
+            found.extend(alike.reshape(stop - first, sizes[first], sizes[first]).mT)
         return found
 
     def buses(self) -> list[list[str]]:
         """Return the bus of each terminal of each element."""
-        found, ffi = [], self._ffi
-        for element in self.pointers():
-            result, shape = ffi.new("char***"), ffi.new("int32_t[4]")
-            self._lib.Alt_CE_Get_BusNames(result, shape, element)
-            names = (ffi.string(name).decode() for name in ffi.unpack(result[0], shape[0]))
-            found.append([name.partition(".")[0].lower() for name in names])
-            self._lib.DSS_Dispose_PPAnsiChar(result, shape[1])
-        return found
+        return self._ask(
+            lambda element: [
+                name.partition(".")[0].lower()
+                for name in strings(self._dss, unchecked.Alt_CE_Get_BusNames, element)
+            ]
+        )
+
+    def first_buses(self) -> list[str]:
+        if not self.size:
+            return []
+        arguments = self._elements, self.size, self._numbers["bus1"]
+        names = strings(self._dss, self._lib.Batch_GetString, *arguments)
+        return [name.partition(".")[0].lower() for name in names]
 
     def activate(self, position: int) -> None:
         self._lib.Obj_Circuit_Set_ActiveCktElement(self._elements[position])
 
     def pointers(self) -> list[Any]:
         return self._ffi.unpack(self._elements, self.size) if self.size else []
+
+    def _ask(self, function: Callable[[Any], Any]) -> list[Any]:
+        """Call a function on each element. Looking for an error each time would take as long."""
+        found = [*map(function, self.pointers())]
+        raise_pending(self._dss)
+        return found
+
+    def _arrays(self, function: Any, c_type: str, kind: type[np.number]) -> tuple[Any, Ints]:
+        """Return the elements' arrays end to end, and their edges."""
+        result, shape = self._ffi.new(f"{c_type}**"), self._ffi.new("int32_t[4]")
+        buffer, width = self._ffi.buffer, self._ffi.sizeof(c_type)
+
+        def fetch(element: Any) -> Any:
+            function(result, shape, element)
+            return buffer(result[0], width * shape[0])[:]
+
+        pieces = self._ask(fetch)
+        self._lib.DSS_Dispose_PByte(self._ffi.cast("int8_t**", result))
+        edges = np.cumsum([0, *map(len, pieces)]) // width
+        return np.frombuffer(bytearray().join(pieces), kind), edges
 
     def _fetched(self) -> Floats:
         return np.frombuffer(self._ffi.buffer(self._result[0], 8 * self._shape[0]))

@@ -3,9 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
+from opendssdirect import DSSException
 
 from cosim.core._arrays import Complexes, Ints
 from cosim.core._errors import InputError
@@ -14,25 +16,64 @@ _PLAIN_NAME = re.compile(r"[\w-]+", re.ASCII)
 _QUOTES = (('"', '"'), ("'", "'"), ("[", "]"), ("{", "}"), ("(", ")"))
 
 
-def each(dss: Any, class_name: str, disabled_too: bool = False) -> Iterator[tuple[int, str]]:
-    """Make each enabled element of a class active in turn, yielding its index and its name.
+def enabled(dss: Any, class_name: str) -> dict[int, str]:
+    """Return the name of each enabled element of a class, by its index.
 
     The index counts from 1 and counts disabled elements too, as the engine's `Idx` does.
     """
-    dss.Circuit.SetActiveClass(class_name)
-    names = dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else []
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise InputError(f"{count} elements are named {class_name}.{name}. Rename all but one.")
-    handles = _handles(dss, class_name) if names else []
-    for index, (name, handle) in enumerate(zip(names, handles, strict=True), start=1):
-        if _PLAIN_NAME.fullmatch(name):
-            dss.dss_lib.Obj_Circuit_Set_ActiveCktElement(handle)
-        # The engine's search by name slows as the circuit grows, so it only tries the odd ones.
-        elif dss.Circuit.SetActiveElement(f"{class_name}.{name}") < 0:
+    names = all_names(dss, class_name)
+    if not names:
+        return {}
+    if len(set(names)) < len(names):
+        name, count = next(item for item in Counter(names).items() if item[1] > 1)
+        raise InputError(f"{count} elements are named {class_name}.{name}. Rename all but one.")
+    # The engine's search by name slows as the circuit grows, so it only tries the odd ones.
+    for name in filterfalse(_PLAIN_NAME.fullmatch, names):
+        if dss.Circuit.SetActiveElement(f"{class_name}.{name}") < 0:
             raise InputError(f"OpenDSS cannot address {class_name}.{name}. Rename it.")
-        if disabled_too or dss.CktElement.Enabled():
-            yield index, name.lower()
+    found, shape = dss.dss_ffi.new("int32_t**"), dss.dss_ffi.new("int32_t[4]")
+    dss.dss_lib.Batch_GetInt32S(found, shape, _handles(dss, class_name), len(names), b"enabled")
+    is_enabled = dss.dss_ffi.unpack(found[0], shape[0])
+    dss.dss_lib.DSS_Dispose_PInteger(found)
+    rows = zip(enumerate(map(str.lower, names), start=1), is_enabled, strict=True)
+    return dict(row for row, is_on in rows if is_on)
+
+
+def each(dss: Any, class_name: str) -> Iterator[tuple[int, str]]:
+    """Make each enabled element of a class active in turn, yielding its index and its name."""
+    names = enabled(dss, class_name)
+    handles = _handles(dss, class_name) if names else []
+    for index, name in names.items():
+        dss.dss_lib.Obj_Circuit_Set_ActiveCktElement(handles[index - 1])
+        yield index, name
+
+
+def all_names(dss: Any, class_name: str) -> list[str]:
+    dss.Circuit.SetActiveClass(class_name)
+    return strings(dss, dss.dss_lib.ActiveClass_Get_AllNames) if dss.ActiveClass.Count() else []
+
+
+def node_names(dss: Any) -> tuple[str, ...]:
+    """Return the nodes in the order of the admittance matrix."""
+    return tuple(map(str.lower, strings(dss, dss.dss_lib.Circuit_Get_YNodeOrder)))
+
+
+def strings(dss: Any, function: Any, *arguments: Any) -> list[str]:
+    """Return what one of the engine's C functions lists, in half of opendssdirect's time."""
+    ffi = dss.dss_ffi
+    result, shape = ffi.new("char***"), ffi.new("int32_t[4]")
+    function(result, shape, *arguments)
+    pointers = ffi.unpack(result[0], shape[0]) if shape[0] else []
+    found = [ffi.string(pointer).decode() if pointer else "" for pointer in pointers]
+    dss.dss_lib.DSS_Dispose_PPAnsiChar(result, shape[1])
+    raise_pending(dss)
+    return found
+
+
+def raise_pending(dss: Any) -> None:
+    """Raise any error of the engine's C functions, which do not report their own."""
+    if number := dss.dss_lib.Error_Get_Number():
+        raise DSSException(number, dss.Error.Description())
 
 
 def _handles(dss: Any, class_name: str) -> list[Any]:

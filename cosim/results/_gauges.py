@@ -42,20 +42,24 @@ class Loading:
     """Each phase's current into a line or transformer, at its first terminal, over its rating."""
 
     def __init__(self, circuit: Circuit) -> None:
-        rated = {i: e for i, e in enumerate(circuit.elements) if e.rated_amps > 0}
-        self.elements = [element for element in rated.values() for _ in range(element.phases)]
+        elements = circuit.elements
+        amps = np.array([element.rated_amps for element in elements])
+        phases = np.where(amps > 0, [element.phases for element in elements], 0)
+        first_row = np.cumsum(phases) - phases
+        self.elements = [elements[i] for i in np.repeat(np.arange(len(amps)), phases).tolist()]
         """The element of each row."""
-        ends = np.cumsum([0, *(len(element.nodes) for element in self.elements)])
-        weights = [(e.y[: e.phases] / e.rated_amps).ravel() for e in rated.values()]
-        nodes = [element.nodes for element in self.elements]
-        self._matrix = sparse.csr_array(
-            (np.concatenate([[], *weights]), np.concatenate([[], *nodes]).astype(int), ends),
-            shape=(len(self.elements), circuit.ground + 1),
-        )
+        entries = []
+        for at, nodes, y in circuit.stacks:
+            k, phase = np.nonzero(np.arange(nodes.shape[1]) < phases[at, None])
+            rows = np.repeat(first_row[at[k]] + phase, nodes.shape[1])
+            entries.append(((y[k, phase] / amps[at[k], None]).ravel(), rows, nodes[k].ravel()))
+        weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        shape = len(self.elements), circuit.ground + 1
+        self._matrix = sparse.csr_array((weights, (rows, columns)), shape=shape)
         self._tapped = [
-            (at, part, rated[part.element], self.elements.index(rated[part.element]))
+            (at, part, elements[part.element], first_row[part.element])
             for at, part in enumerate(circuit.tapped)
-            if part.element in rated
+            if amps[part.element] > 0
         ]
 
     def of(self, volts: Complexes, taps: Floats) -> Floats:

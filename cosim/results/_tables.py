@@ -1,7 +1,6 @@
 """The columns of each table, and their rows as bytes."""
 
 from datetime import datetime
-from itertools import combinations, compress
 
 import numpy as np
 
@@ -42,6 +41,19 @@ _NODES = {
     **dict.fromkeys(("v_min_pu", "v_mean_pu", "v_max_pu", "error_mean_pu", "error_max_pu"), _PU),
     "time_out_of_band": "%.6g",
 }
+
+
+def _joined_buses(circuit: Circuit) -> list[tuple[int, int]]:
+    """Return each pair of energised buses that an element joins, in the order of the elements."""
+    bus_of, found = np.where(circuit.live, circuit.buses.of_node, -1), []
+    for positions, nodes, _ in circuit.stacks:
+        at = bus_of[nodes]
+        is_new = (at >= 0) & ~np.tril(at[:, :, None] == at[:, None, :], -1).any(axis=2)
+        k, i, j = np.nonzero(np.triu(is_new[:, :, None] & is_new[:, None, :], 1))
+        found.append([positions[k], at[k, i], at[k, j]])
+    position, a, b = np.hstack(found)
+    order = np.argsort(position, kind="stable")
+    return list(dict.fromkeys(zip(a[order].tolist(), b[order].tolist(), strict=True)))
 
 
 class Tables:
@@ -99,20 +111,16 @@ class Tables:
 
     def layout(self) -> dict[str, bytes]:
         circuit = self._circuit
-        bus_of = [name.rpartition(".")[0] for name in circuit.node_names]
-        live = circuit.live.tolist()
-        cells = {bus: name_cell(bus) for bus in dict.fromkeys(compress(bus_of, live))}
-        places = np.array([self._feeder.coordinates.get(bus, (np.nan, np.nan)) for bus in cells])
-        pairs = dict.fromkeys(
-            pair
-            for element in circuit.elements
-            for ends in [{cells[bus_of[n]]: None for n in element.nodes.tolist() if live[n]}]
-            for pair in combinations(ends, 2)
-        )
+        names, bus_of = list(circuit.buses.numbers), circuit.buses.of_node
+        cells = [name_cell(name) for name in names]
+        shown = list(dict.fromkeys(bus_of[circuit.live].tolist()))
+        coordinates = self._feeder.coordinates
+        places = np.array([coordinates.get(names[bus], (np.nan, np.nan)) for bus in shown])
+        pairs = [f"{cells[a]},{cells[b]}" for a, b in _joined_buses(circuit)]
         return {
             "buses": header(["bus", "x", "y"])
-            + rows(["%s", "%.12g", "%.12g"], [list(cells.values()), *places.T]),
-            "branches": header(["from_bus", "to_bus"]) + rows(["%s"], [list(map(",".join, pairs))]),
+            + rows(["%s", "%.12g", "%.12g"], [[cells[bus] for bus in shown], *places.T]),
+            "branches": header(["from_bus", "to_bus"]) + rows(["%s"], [pairs]),
         }
 
     def _slot_rows(self, batch: Batch) -> bytes:

@@ -2,13 +2,15 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.core._admittance import assemble, factorise
-from cosim.core._arrays import Complexes
+from cosim.core._admittance import assemble_stacks, factorise
+from cosim.core._arrays import Complexes, Floats, Ints
+from cosim.core._circuit import number_buses
+from cosim.opendss._elements import raise_pending, strings
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._network import Network
 from cosim.opendss.circuit._neutrals import find_neutrals
@@ -19,8 +21,7 @@ ROOT3 = math.sqrt(3)
 _BASE_TOLERANCE = 1.12
 
 
-@dataclass(frozen=True)
-class Bus:
+class Bus(NamedTuple):
     """An energised bus."""
 
     phases: dict[int, int]
@@ -52,49 +53,72 @@ class Bus:
         return [(f"{a}-{b}", nodes[a], nodes[b]) for a, b in _pairs(list(nodes))]
 
 
+class _Site(NamedTuple):
+    """What is known of an energised bus before its voltages are looked at."""
+
+    zone: Zone
+    spare: dict[int, int]
+    """Its nodes that are not energised, by their numbers on the bus."""
+    neutral: tuple[int, int] | None
+    given_volts: float
+    distance_km: float
+    is_source: bool
+
+
 def survey_buses(dss: Any, network: Network, warnings: Warnings) -> dict[str, Bus]:
     """Return the energised buses by name, as found from the network's no-load voltages."""
-    y = assemble(((p.element.nodes, p.element.y) for p in network.parts), network.ground)
-    volts = factorise(y)(network.source_amps)
-    nodes: dict[str, dict[int, int]] = defaultdict(dict)
-    index: dict[str, int] = {}
-    numbers = []
-    for node, name in enumerate(network.node_names):
-        bus, _, phase = name.rpartition(".")
-        nodes[bus][int(phase)] = node
-        numbers.append(index.setdefault(bus, len(index)))
-    bus_of, magnitudes = np.array([*numbers, -1]), np.abs(volts)
+    volts = factorise(assemble_stacks(network.stacks, network.ground))(network.source_amps)
+    index, bus_of = number_buses(network.node_names)
+    names, magnitudes = list(index), np.abs(volts)
     sources = {part.buses[0] for part in network.parts if part.kind == "vsource"}
     topology = Topology(network, index, bus_of)
-    distance, zones = topology.distances_km(sources).round(7).tolist(), topology.zones(magnitudes)
-    floors = [
-        zone.live_volts if zone and math.isfinite(km) else np.inf
-        for zone, km in zip(zones, distance, strict=True)
-    ]
+    distance = topology.distances_km(sources).round(7)
+    zones, live_volts = topology.zones(magnitudes)
+    floors = np.where(np.isfinite(distance), live_volts, np.inf)
     is_live = magnitudes > np.append(floors, np.inf)[bus_of]
     neutrals = find_neutrals(network, is_live, magnitudes)
-    # One bus at a time, Python's own numbers are several times faster than numpy's.
-    node_volts, node_is_live, given_volts = volts.tolist(), is_live.tolist(), _given_bases(dss)
-    buses, dead = {}, []
-    for (name, phases), zone, km in zip(nodes.items(), zones, distance, strict=True):
-        live = {k: phases[k] for k in sorted(phases) if node_is_live[phases[k]]}
-        if zone and live:
-            neutral = neutrals.of_bus(phases) if len(live) < len(phases) else None
-            buses[name] = _classify(
-                live, phases, neutral, node_volts, zone, given_volts[name], km, name in sources
+
+    phase_of = np.array([int(name.rpartition(".")[2]) for name in network.node_names])
+    spare: dict[int, dict[int, int]] = defaultdict(dict)
+    for node in np.flatnonzero(~is_live[:-1]).tolist():
+        spare[int(bus_of[node])][int(phase_of[node])] = node
+    live = np.flatnonzero(is_live)
+    live = live[np.lexsort((phase_of[live], bus_of[live]))]
+    counts = np.bincount(bus_of[live], minlength=len(names))
+    given_volts = _given_bases(dss)
+    found: dict[int, Bus] = {}
+    for count in np.unique(counts[counts > 0]).tolist():
+        numbers = np.flatnonzero(counts == count).tolist()
+        nodes = live[counts[bus_of[live]] == count].reshape(-1, count)
+        sites = [
+            _Site(
+                zones[i],
+                spare.get(i, {}),
+                neutrals.of_bus(spare[i]) if i in spare else None,
+                given_volts[names[i]],
+                km,
+                names[i] in sources,
             )
-        elif not neutrals.is_neutral[list(phases.values())].all():
-            dead.append(name)
+            for i, km in zip(numbers, distance[numbers].tolist(), strict=True)
+        ]
+        found.update(zip(numbers, _classify(sites, nodes, phase_of[nodes], volts), strict=True))
+    buses = {names[i]: found[i] for i in sorted(found)}
+    dead = [
+        names[i]
+        for i in np.flatnonzero(counts == 0).tolist()
+        if not neutrals.is_neutral[list(spare[i].values())].all()
+    ]
     _warn(network, buses, dead, warnings)
     return buses
 
 
 def _given_bases(dss: Any) -> dict[str, float]:
     """Return the base that the file gives each bus, in volts to neutral."""
-    bases = {}
-    for index, name in enumerate(dss.Circuit.AllBusNames()):
-        dss.Circuit.SetActiveBusi(index)
-        bases[name.lower()] = dss.Bus.kVBase() * 1e3
+    lib, bases = dss.dss_lib, {}
+    for index, name in enumerate(strings(dss, lib.Circuit_Get_AllBusNames)):
+        lib.Circuit_SetActiveBusi(index)
+        bases[name.lower()] = lib.Bus_Get_kVBase() * 1e3
+    raise_pending(dss)
     return bases
 
 
@@ -104,54 +128,51 @@ def _pairs(phases: list[int]) -> list[tuple[int, int]]:
     return list(zip(phases, phases[1:] + phases[:1], strict=True))
 
 
-def _classify(
-    live: dict[int, int],
-    nodes: dict[int, int],
-    neutral: tuple[int, int] | None,
-    volts: list[complex],
-    zone: Zone,
-    given_volts: float,
-    distance_km: float,
-    is_source: bool,
-) -> Bus:
-    common = volts[neutral[1]] if neutral else 0
-    phase_volts = [volts[node] - common for node in live.values()]
-    to_ground = [abs(v) for v in phase_volts]
-    across = [abs(volts[live[a]] - volts[live[b]]) for a, b in _pairs(list(live))]
+def _classify(sites: list[_Site], nodes: Ints, phases: Ints, volts: Complexes) -> Iterator[Bus]:
+    """Describe buses with as many energised phases each. `nodes` and `phases` have a row a bus."""
+    zones, spares, neutrals, given_volts, distances, are_sources = zip(*sites, strict=True)
+    ground, count = len(volts) - 1, nodes.shape[1]
+    common = volts[[neutral[1] if neutral else ground for neutral in neutrals]]
+    phase_volts = volts[nodes] - common[:, None]
+    between = volts[nodes] - volts[np.roll(nodes, -1, axis=1)]
+    to_ground, across = (np.hypot(v.real, v.imag) for v in (phase_volts, between))
+    highest, narrowest = to_ground.max(axis=1), across.min(axis=1)
     # A high-leg delta is grounded, but only its line-to-line voltages are equal.
-    high_leg = max(to_ground) > 1.5 * min(to_ground) and max(across) < 1.2 * min(across)
+    high_leg = (highest > 1.5 * to_ground.min(axis=1)) & (across.max(axis=1) < 1.2 * narrowest)
     # With one corner grounded, the other two are as far from each other as from ground.
-    corner = None
-    if len(live) == 2 and all(_apart(across[0], v) < 1.15 for v in to_ground):
-        corner = next((item for item in nodes.items() if item[0] not in live), (0, len(volts) - 1))
-    delta = high_leg or corner is not None or not (zone.grounded or neutral)
-    line_to_line = delta and min(across) > LIVE_SHARE * max(to_ground)
-    monitored = across if line_to_line else to_ground
-    no_load = sum(monitored) / len(monitored)
-    given = given_volts * (ROOT3 if line_to_line else 1)
-    base, trusted = given, given > 0 and _apart(given, no_load) < 1.06
-    if not trusted:
-        rated = min(zone.rated_volts(line_to_line), key=lambda base: _apart(base, no_load))
-        trusted = given > 0 and _apart(given, rated) < _BASE_TOLERANCE
-        base = given if trusted else rated
-    phasors = np.array([v * base / (no_load if line_to_line else abs(v)) for v in phase_volts])
-    return Bus(
-        phases=live,
-        line_to_line=line_to_line,
-        base_volts=float(base),
-        phasors=phasors,
-        distance_km=distance_km,
-        is_source=is_source,
-        base_inferred=not trusted,
-        no_load_pu=no_load / base,
-        corner=corner,
-        neutral=None if line_to_line else neutral,
-        supply=zone.supply,
+    cornered = (count == 2) & (_apart(across[:, :1], to_ground) < 1.15).all(axis=1)
+    floats = [not (zone.grounded or n) for zone, n in zip(zones, neutrals, strict=True)]
+    line_to_line = (high_leg | cornered | floats) & (narrowest > LIVE_SHARE * highest)
+    no_load = np.where(line_to_line[:, None], across, to_ground).mean(axis=1)
+    base = np.array(given_volts) * np.where(line_to_line, ROOT3, 1)
+    trusted = (base > 0) & (_apart(base, no_load) < 1.06)
+    for i in np.flatnonzero(~trusted).tolist():
+        ratings = np.array(zones[i].rated_volts(line_to_line[i]))
+        rated = ratings[_apart(ratings, no_load[i]).argmin()]
+        trusted[i] = base[i] > 0 and _apart(base[i], rated) < _BASE_TOLERANCE
+        base[i] = base[i] if trusted[i] else rated
+    sizes = np.where(line_to_line[:, None], no_load[:, None], to_ground)
+    return map(
+        Bus,
+        map(dict, map(zip, phases.tolist(), nodes.tolist())),
+        line_to_line.tolist(),
+        base.tolist(),
+        (phase_volts.view(float) * base[:, None] / sizes.repeat(2, axis=1)).view(complex),
+        distances,
+        are_sources,
+        (~trusted).tolist(),
+        (no_load / base).tolist(),
+        [
+            next(iter(spare.items()), (0, ground)) if has_corner else None
+            for spare, has_corner in zip(spares, cornered.tolist(), strict=True)
+        ],
+        [None if delta else n for n, delta in zip(neutrals, line_to_line.tolist(), strict=True)],
+        [zone.supply for zone in zones],
     )
 
 
-def _apart(a: float, b: float) -> float:
-    return max(a, b) / max(min(a, b), 1e-9)
+def _apart(a: Floats, b: Floats) -> Floats:
+    return np.maximum(a, b) / np.maximum(np.minimum(a, b), 1e-9)
 
 
 def _warn(network: Network, buses: dict[str, Bus], dead: list[str], warnings: Warnings) -> None:

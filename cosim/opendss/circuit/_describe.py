@@ -53,9 +53,9 @@ def describe(
     """
     ground = network.ground
     base_volts, live = np.ones(ground + 1), np.zeros(ground + 1, dtype=bool)
-    for bus in buses.values():
-        phases = list(bus.phases.values())
-        base_volts[phases], live[phases] = np.abs(bus.phasors), True
+    phases = [node for bus in buses.values() for node in bus.phases.values()]
+    phasors = np.concatenate([[], *(bus.phasors for bus in buses.values())])
+    base_volts[phases], live[phases] = np.abs(phasors), True
     nodes, plus, minus = _monitored(script, buses, ground)
 
     time = TimeReader(dss, study, warnings)

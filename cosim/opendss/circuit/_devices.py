@@ -1,5 +1,6 @@
 """Reading the loads, generators, storage and PV systems out of a solved circuit."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,17 @@ from cosim.core._circuit import InverterRules, Legs, on_curve
 from cosim.core._feeder import Generators, Inverters, Loads
 from cosim.core._scenario import Scenario
 from cosim.opendss._batches import ElementBatch
-from cosim.opendss._elements import buses_of, each, number, numbers, text
+from cosim.opendss._elements import buses_of, enabled, number, numbers, text
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._buses import ROOT3
 from cosim.opendss.circuit._shapes import curve
-from cosim.opendss.circuit._time import TimeReader
+from cosim.opendss.circuit._time import FIXED, TimeReader
 
 # The load model that behaves as each generator model does; the others hold constant power.
 _GENERATOR_AS_LOAD = {2: 2, 4: 6, 5: 7}
 _VOLTAGE_HOLDING_GENERATOR = 3
-# The engine's numbers for status=fixed and conn=delta.
-_FIXED = _DELTA = 1
+# The engine's number for conn=delta.
+_DELTA = 1
 
 
 class DeviceReader:
@@ -54,14 +55,15 @@ class DeviceReader:
         self._add_legs(
             "load", batch, names, model, v_low_pu=batch.read("vlowpu"), cvr=cvr, zipv=zipv
         )
-        fixed = batch.whole_numbers("status") == _FIXED
-        buses = tuple(first for first, *_ in batch.buses())
-        rows = zip(
-            self.indices["load"], names, model.tolist(), kw.tolist(), kvar.tolist(), strict=True
-        )
-        for index, name, number_of_model, p, q in rows:
-            self._dss.Loads.Idx(index)
-            self._time.add_load(name, number_of_model, q / p if power_factor and p else None)
+        status = batch.whole_numbers("status")
+        fixed, buses = status == FIXED, tuple(batch.first_buses())
+        ratios = [
+            q / p if power_factor and p else None
+            for p, q in zip(kw.tolist(), kvar.tolist(), strict=True)
+        ]
+        columns = self.indices["load"], names, status.tolist(), model.tolist(), ratios
+        for row in zip(*columns, strict=True):
+            self._time.add_load(*row)
         return Loads(tuple(names), buses, kw, kvar, fixed, fixed | np.isin(model, (6, 7)))
 
     def generators(self) -> Generators:
@@ -139,14 +141,12 @@ class DeviceReader:
 
     def _connected(self, kind: str) -> tuple[ElementBatch, list[str]]:
         """Return the energised devices of a class, and their names."""
-        names = dict(each(self._dss, kind))
-        every, live = ElementBatch(self._dss, kind, list(names)), self._live.tolist()
-        rows = zip(list(names), every.nodes(len(live) - 1), every.is_open(), strict=True)
-        dead = [
-            f"{kind}.{names.pop(index)}"
-            for index, nodes, is_open in rows
-            if is_open or not any(live[node] for node in nodes.tolist())
-        ]
+        names = enabled(self._dss, kind)
+        every = ElementBatch(self._dss, kind, list(names))
+        nodes, edges = every.conductors(len(self._live) - 1)
+        live_so_far = np.append(0, self._live[nodes].cumsum())
+        is_dead = every.is_open() | (np.diff(live_so_far[edges]) == 0)
+        dead = [f"{kind}.{names.pop(index)}" for index in compress(list(names), is_dead.tolist())]
         self._warnings.name(Gravity.SUSPECT, "Not energised, and left out: {}.", dead)
         self.indices[kind] = list(names)
         self.elements += [f"{kind}.{name}" for name in names.values()]
@@ -157,7 +157,7 @@ class DeviceReader:
     ) -> None:
         """Add the devices' legs: phase to neutral for a wye, phase to next for a delta."""
         count, phases = len(names), np.array(batch.phases(), dtype=np.int64)
-        delta, nodes = batch.whole_numbers("conn") == _DELTA, batch.nodes(len(self._live) - 1)
+        delta = batch.whole_numbers("conn") == _DELTA
         rated_volts = batch.read("kv") * 1e3 / np.where(np.isin(phases, (2, 3)) & ~delta, ROOT3, 1)
         by_device = {
             "device": self._count + np.arange(count),
@@ -170,17 +170,15 @@ class DeviceReader:
             "cvr": np.zeros((count, 2)),
             "zipv": np.zeros((count, 7)),
         } | of_loads
-        ends = [
-            (at[k], at[(k + 1) % len(at) if is_delta else -1])
-            for at, legs, is_delta in zip(nodes, phases.tolist(), delta.tolist(), strict=True)
-            for k in range(legs)
-        ]
-        plus, minus = np.array(ends, dtype=np.int64).reshape(-1, 2).T
+        nodes, edges = batch.conductors(len(self._live) - 1)
+        first, device = np.cumsum(phases) - phases, np.repeat(np.arange(count), phases)
+        leg, width = np.arange(len(device)) - first[device], np.diff(edges)[device]
+        plus = nodes[edges[device] + leg]
+        minus = nodes[edges[device] + np.where(delta[device], (leg + 1) % width, width - 1)]
         by_leg = {key: np.repeat(values, phases, axis=0) for key, values in by_device.items()}
         self._legs.append(by_leg | {"plus": plus, "minus": minus})
         self._count += count
 
-        first = np.cumsum(phases) - phases
         to_neutral = self._live[plus[first]] & ~self._live[minus[first]]
         base_volts = self._node_base_volts[plus[first]]
         fits = (0.85 * rated_volts < base_volts) & (base_volts < 1.15 * rated_volts)

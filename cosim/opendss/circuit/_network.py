@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosim.core._admittance import Stack, by_size
 from cosim.core._arrays import Complexes
 from cosim.core._circuit import Element
 from cosim.core._errors import InputError
@@ -14,6 +17,8 @@ from cosim.opendss._elements import (
     buses_of,
     complexes,
     each,
+    enabled,
+    node_names,
     number,
     numbers,
 )
@@ -53,22 +58,35 @@ class Network:
     def ground(self) -> int:
         return len(self.node_names)
 
+    @cached_property
+    def stacks(self) -> list[Stack]:
+        return by_size([p.element.nodes for p in self.parts], [p.element.y for p in self.parts])
+
 
 def read_network(dss: Any, line_units: Mapping[str, str], warnings: Warnings) -> Network:
     dss.Solution.BuildYMatrix(2, True)
-    names = tuple(name.lower() for name in dss.Circuit.YNodeOrder())
+    names = node_names(dss)
     parts = []
     for kind in ("vsource", *TRANSFORMERS, *_PASSIVE, *UNMODELLED):
-        found = {
-            index: name
-            for index, name in each(dss, kind)
-            if kind != "capacitor" or not (_is_shunt(dss) and _is_switchable(dss, warnings))
-        }
+        found = enabled(dss, kind)
+        if kind == "capacitor":
+            found = {
+                index: name
+                for index, name in each(dss, kind)
+                if not (_is_shunt(dss) and _is_switchable(dss, warnings))
+            }
         parts += _read_parts(dss, kind, found, len(names), line_units) if found else []
     returns, bonds = _load_neutrals(dss, len(names))
-    amps = source_amps(dss)
-    _check_frequency(dss, amps, warnings)
-    return Network(names, parts + bonds, amps, returns)
+    network = Network(names, parts + bonds, source_amps(dss), returns)
+    _check_finite(network)
+    _check_frequency(dss, network.source_amps, warnings)
+    return network
+
+
+def _check_finite(network: Network) -> None:
+    if bad := [i for at, _, y in network.stacks for i in at[~np.isfinite(y).all(axis=(1, 2))]]:
+        name = network.parts[min(bad)].element.name
+        raise InputError(f"{name} has no finite admittance. Check its ratings.")
 
 
 def _check_frequency(dss: Any, amps: Complexes, warnings: Warnings) -> None:
@@ -119,11 +137,11 @@ def _load_neutrals(dss: Any, ground: int) -> tuple[list[tuple[int, int, float]],
     OpenDSS's power flow cancels any larger `rneut`, and converges as if the neutral floated.
     """
     returns, bonds = [], []
-    loads = dict(each(dss, "load"))
-    every = ElementBatch(dss, "load", list(loads)).nodes(ground)
-    for (index, name), nodes in zip(loads.items(), every, strict=True):
-        if nodes[-1] == ground:
-            continue
+    loads = enabled(dss, "load")
+    every, edges = ElementBatch(dss, "load", list(loads)).conductors(ground)
+    off_ground = every[edges[1:] - 1] != ground
+    for at, (index, name) in compress(enumerate(loads.items()), off_ground.tolist()):
+        nodes = every[edges[at] : edges[at + 1]]
         dss.Loads.Idx(index)
         delta, phases = dss.Loads.IsDelta(), dss.Loads.Phases()
         if phases == 1 or not delta:
@@ -141,17 +159,12 @@ def _read_parts(
     """`names` has the name of each element to read, by its index in the engine."""
     batch, count = ElementBatch(dss, kind, list(names)), len(names)
     full_names, matrices = [f"{kind}.{name}" for name in names.values()], batch.primitives()
-    if not np.isfinite(np.concatenate([y.ravel("K") for y in matrices])).all():
-        name = next(
-            n for n, y in zip(full_names, matrices, strict=True) if not np.isfinite(y).all()
-        )
-        raise InputError(f"{name} has no finite admittance. Check its ratings.")
     amps = batch.read("normamps").tolist() if kind in ("line", *TRANSFORMERS) else [0.0] * count
     elements = map(Element, full_names, batch.nodes(ground), matrices, batch.phases(), amps)
     if kind == "line":
         lengths = _line_lengths(dss, batch, names, line_units)
         return [
-            Part(element, kind, length_km=km, length_has_unit=has_unit)
+            Part(element, kind, (), (), 0.0, km, has_unit)
             for element, (km, has_unit) in zip(elements, lengths, strict=True)
         ]
     if kind in TRANSFORMERS:

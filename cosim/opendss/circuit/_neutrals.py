@@ -31,10 +31,11 @@ def find_neutrals(network: Network, live: Bools, magnitudes: Floats) -> Neutrals
     uses: Counter[int] = Counter()
     wires: list[Ints] = [np.zeros((2, 0), dtype=np.int64)]
     seeds = [network.ground]
-    not_live = set(np.flatnonzero(~live).tolist())
-    for part in network.parts:
+    is_dead = np.append(~live[:-1], False)
+    near_dead = [at[is_dead[nodes].any(axis=1)] for at, nodes, _ in network.stacks]
+    for part in map(network.parts.__getitem__, np.concatenate(near_dead).tolist()):
         nodes = part.element.nodes
-        if part.kind in _WIRES and len(nodes) % 2 == 0 and not_live.intersection(nodes.tolist()):
+        if part.kind in _WIRES and len(nodes) % 2 == 0:
             ends = nodes.reshape(2, -1)
             closed = np.diagonal(part.element.y, ends.shape[1]) != 0
             wires.append(ends[:, closed & ~live[ends].any(axis=0)])

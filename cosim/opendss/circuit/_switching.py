@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosim.core._arrays import Floats, Ints
-from cosim.opendss._elements import each, number, numbers, quoted, text
+from cosim.opendss._elements import each, enabled, number, numbers, quoted, text
 from cosim.opendss.circuit._network import Network
 
 
@@ -49,7 +49,9 @@ def find_tap_changers(dss: Any) -> list[TapChanger]:
         (text(dss, "transformer"), int(number(dss, "tapwinding")))
         for _, _name in each(dss, "regcontrol")
     ]
-    kinds = {name: kind for kind in ("autotrans", "transformer") for _, name in each(dss, kind)}
+    kinds = {
+        name: kind for kind in ("autotrans", "transformer") for name in enabled(dss, kind).values()
+    }
     return [
         TapChanger(f"{kinds[name]}.{name}", winding)
         for name, winding in dict.fromkeys(controlled)
@@ -99,6 +101,6 @@ def write_taps(dss: Any, changers: list[TapChanger], taps: Floats) -> None:
         dss.Text.Command(changer.command(tap))
 
 
-def enable(dss: Any, element: str, enabled: bool) -> None:
+def enable(dss: Any, element: str, is_on: bool) -> None:
     dss.Circuit.SetActiveElement(element)
-    dss.CktElement.Enabled(enabled)
+    dss.CktElement.Enabled(is_on)

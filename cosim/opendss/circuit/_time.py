@@ -18,11 +18,13 @@ from cosim.opendss.circuit._study import FileStudy
 FIXED_KVAR_GENERATORS = (4, 5)
 _FIXED_KVAR_LOADS = (6, 7)
 _CVR = 4
+# The engine's numbers for a load's status.
+FIXED, _EXEMPT = 1, 2
 _SET_ASIDE = "Runs do not follow these settings: {}."
 
 
 class TimeReader:
-    """Each `add_` method reads the active device, and leaves it active."""
+    """A generator must be active when it is added, and is left active."""
 
     def __init__(self, dss: Any, study: FileStudy, warnings: Warnings) -> None:
         self._dss, self._study, self._warnings = dss, study, warnings
@@ -40,11 +42,15 @@ class TimeReader:
         self._in_kw: dict[tuple[Shape, float], Shape] = {}
         self._probed = False
 
-    def add_load(self, name: str, model: int, kvar_per_kw: float | None) -> None:
+    def add_load(
+        self, index: int, name: str, status: int, model: int, kvar_per_kw: float | None
+    ) -> None:
         """`kvar_per_kw` is what the scenario gives it, if anything."""
         dss, study, element = self._dss, self._study, f"load.{name}"
-        status, shape, curve = text(dss, "status"), None, None
-        if study.has_shapes and status != "fixed":
+        shape, curve = None, None
+        if study.has_shapes or study.growth != 1:
+            dss.Loads.Idx(index)
+        if study.has_shapes and status != FIXED:
             shape = self._reader.of_device(element)
             if model == _CVR and (cvr_name := text(dss, "cvrcurve")):
                 if study.kind == "yearly":
@@ -58,7 +64,7 @@ class TimeReader:
                 dss.Circuit.SetActiveElement(element)
         if study.growth != 1 and text(dss, "growth"):
             self._warnings.name(Gravity.DEPARTS, _SET_ASIDE, [f"{element} growth"])
-        spared = status == "fixed" or (status == "exempt" and study.kind != "yearly")
+        spared = status == FIXED or (status == _EXEMPT and study.kind != "yearly")
         gain = study.growth * (1.0 if spared else study.load_mult)
         if shape and shape.actual:
             ratio = self._kvar_per_kw(element) if kvar_per_kw is None else kvar_per_kw

@@ -2,15 +2,12 @@
 
 import math
 from collections import defaultdict, deque
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from cosim.core._admittance import by_size
 from cosim.core._arrays import Floats, Ints
 from cosim.opendss.circuit._network import TRANSFORMERS, Network, Part
 
@@ -19,8 +16,7 @@ LIVE_SHARE = 0.4
 _ROOT3 = math.sqrt(3)
 
 
-@dataclass(frozen=True)
-class Zone:
+class Zone(NamedTuple):
     """Buses joined by lines, with no transformer between them."""
 
     ratings: set[tuple[float, int]]
@@ -29,7 +25,7 @@ class Zone:
     peak_volts: float
     supply: tuple[str, float] | None
 
-    @cached_property
+    @property
     def live_volts(self) -> float:
         return LIVE_SHARE * max(self.peak_volts, min(self.rated_volts(False)))
 
@@ -45,7 +41,7 @@ class Topology:
 
     def __init__(self, network: Network, index: dict[str, int], bus_of: Ints) -> None:
         self._parts, self._index, self._bus_of = network.parts, index, bus_of
-        self._stacks = list(by_size((p.element.nodes, p.element.y) for p in network.parts))
+        self._stacks = network.stacks
         self._is_transformer = np.array([part.kind in TRANSFORMERS for part in network.parts])
         self._links = self._find_links()
 
@@ -54,8 +50,8 @@ class Topology:
         graph = self._graph(self._links, lengths)
         return np.asarray(dijkstra(graph, False, [self._index[b] for b in sources], min_only=True))
 
-    def zones(self, magnitudes: Floats) -> list[Zone | None]:
-        """Return each bus's zone, or None where no source reaches it."""
+    def zones(self, magnitudes: Floats) -> tuple[dict[int, Zone], Floats]:
+        """Return the zone of each bus that a source reaches, and the volts that energise each."""
         bus_peak, part_peak = np.zeros(len(self._index) + 1), np.zeros(len(self._parts))
         np.maximum.at(bus_peak, self._bus_of, magnitudes)
         for positions, nodes, _ in self._stacks:
@@ -76,7 +72,11 @@ class Topology:
             z: Zone(rated, z in grounded, float(peak[z]), supplies.get(z))
             for z, rated in ratings.items()
         }
-        return [zones.get(z) for z in label.tolist()]
+        live_volts = np.full(count, np.inf)
+        live_volts[list(zones)] = [zone.live_volts for zone in zones.values()]
+        return {bus: zones[z] for bus, z in enumerate(label.tolist()) if z in zones}, live_volts[
+            label
+        ]
 
     def _find_links(self) -> Ints:
         """Return each part with two buses that it joins, as three rows. An open switch has none."""

@@ -10,7 +10,7 @@ from cosim.core._arrays import Floats, Ints
 from cosim.core._collector import collector_paused
 from cosim.core._errors import InputError, suggestion
 from cosim.core._scenario import Scenario
-from cosim.opendss._elements import buses_of, each, quoted
+from cosim.opendss._elements import buses_of, each, node_names, quoted
 from cosim.opendss._engine import Engine
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._additions import addition_commands
@@ -100,11 +100,13 @@ def _build(
         reversals.follow()
 
     additions = addition_commands(dss, scenario, buses, warnings)
-    _run(dss, additions)
+    # A generator that holds its voltage carries its kvar from one solution to the next.
+    if additions or dss.Generators.Count():
+        _run(dss, additions)
+        _solve_nameplate(dss, "off", Warnings())
     # The engine numbers the nodes anew, and the network that was read must still fit them.
-    if tuple(name.lower() for name in dss.Circuit.YNodeOrder()) != network.node_names:
+    if node_names(dss) != network.node_names:
         raise InputError(f"OpenDSS renumbered the nodes of {script.path} when devices were added.")
-    _solve_nameplate(dss, "off", Warnings())
 
     controlled, others = _split_banks(dss, find_banks(dss, network), scenario, buses)
     steps = np.array([own_steps.get(b, b.steps) for b in controlled + others], dtype=np.int64)

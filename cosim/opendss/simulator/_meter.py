@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cosim.core._admittance import assemble
+from cosim.core._admittance import assemble_stacks
 from cosim.core._arrays import Complexes
 from cosim.core._circuit import Circuit
 from cosim.opendss._batches import ElementBatch, TerminalPowers
-from cosim.opendss._elements import each, numbers, primitive
+from cosim.opendss._elements import all_names, each, enabled, numbers, primitive
 from cosim.opendss.circuit._network import TRANSFORMERS, UNMODELLED
 
 _IN_SERIES = ("line", "reactor", "capacitor", "gictransformer", *TRANSFORMERS)
@@ -55,9 +55,9 @@ class PowerMeter:
                     # A source's power is that at its first terminal.
                     rows += [row] + [-1 if row == _SOURCE_KW else row] * (terminals - 1)
         self._powers = TerminalPowers(dss, batches)
-        sums = np.zeros((_LOSSES + 1, len(rows), 2))
+        sums, row_of = np.zeros((_LOSSES + 1, len(rows), 2)), np.array(rows)
         for row in groups:
-            sums[row, np.equal(rows, row), 0] = -1 if row in _SUPPLIES else 1
+            sums[row, row_of == row, 0] = -1 if row in _SUPPLIES else 1
         sums[_SOURCE_KVAR, :, 1] = sums[_SOURCE_KW, :, 0]
         self._sums = self._share * sums.reshape(len(sums), -1)
 
@@ -76,33 +76,30 @@ class PowerMeter:
 
 def _dissipation(circuit: Circuit, apart: set[str]) -> Any:
     """Return the matrix whose quadratic form is the watts lost in all but these elements."""
-    fixed = (
-        (element.nodes, element.y)
-        for element in circuit.elements
-        if element.name.partition(".")[0] in _IN_SERIES and element.name not in apart
-    )
-    y = assemble(fixed, circuit.ground)
+    names = (element.name for element in circuit.elements)
+    fixed = np.array([name.partition(".")[0] in _IN_SERIES and name not in apart for name in names])
+    y = assemble_stacks((stack.only(fixed) for stack in circuit.stacks), circuit.ground)
     return sparse.csr_array(y + y.conj().T) / 2
 
 
 def _stiffest(circuit: Circuit) -> set[str]:
     """Return the switches and the like, which would swamp their neighbours in the matrix."""
     elements = circuit.elements
-    stiffness = np.array([abs(element.y[0, 0]) for element in elements])
-    stiffness *= circuit.node_base_volts[[element.nodes[0] for element in elements]] ** 2
+    stiffness = np.zeros(len(elements))
+    for positions, nodes, y in circuit.stacks:
+        stiffness[positions] = np.abs(y[:, 0, 0]) * circuit.node_base_volts[nodes[:, 0]] ** 2
     most = np.argsort(-stiffness)[:_MOST_STIFF]
     return {elements[i].name for i in most if stiffness[i] > _STIFF_VA}
 
 
 def _enabled(dss: Any, *kinds: str) -> dict[str, list[int]]:
-    return {kind: [index for index, _ in each(dss, kind)] for kind in kinds}
+    return {kind: list(enabled(dss, kind)) for kind in kinds}
 
 
 def _indices(dss: Any, kind: str, elements: set[str]) -> list[int]:
     if not any(name.startswith(f"{kind}.") for name in elements):
         return []
-    dss.Circuit.SetActiveClass(kind)
-    names = dss.ActiveClass.AllNames()
+    names = all_names(dss, kind)
     return [i for i, name in enumerate(names, start=1) if f"{kind}.{name.lower()}" in elements]
 
 
@@ -110,9 +107,9 @@ def _shunts(dss: Any) -> dict[str, list[tuple[int, str, bool]]]:
     """Return each shunt bank's and reactor's index, name, and whether it has resistance."""
     found: dict[str, list[tuple[int, str, bool]]] = {"capacitor": [], "reactor": []}
     for kind, shunts in found.items():
-        for index, name in each(dss, kind):
+        is_shunt = ElementBatch.of_enabled(dss, kind).is_shunt()
+        for (index, name), shunted in zip(each(dss, kind), is_shunt, strict=True):
             has_r = primitive(dss).real.any() or (kind == "capacitor" and any(numbers(dss, "r")))
-            dss.PDElements.Name(f"{kind}.{name}")
-            if dss.PDElements.IsShunt():
+            if shunted:
                 shunts.append((index, f"{kind}.{name}", bool(has_r)))
     return found
