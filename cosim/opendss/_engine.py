@@ -84,7 +84,7 @@ class Engine:
                 if command.text != SOLVE or error.args[0] != _CONTROL_ITERATION_LIMIT:
                     raise command.error(_reason(error, command)) from None
                 command.warn(notes, Gravity.UNSOLVED, "The controls did not settle in this Solve.")
-                commands[index] = replace(command, text="_SolveNoControl")
+                commands[index] = command._replace(text="_SolveNoControl")
             else:
                 if command.text == SOLVE and not self.dss.Solution.Converged():
                     command.warn(notes, Gravity.UNSOLVED, "This Solve did not converge.")

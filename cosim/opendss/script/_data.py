@@ -17,10 +17,12 @@ DATA_NAME = re.compile(r"data-[0-9a-f]{20}\.(?:csv|bin)")
 
 _TEXT_PROPERTIES = ("csvfile", "pqcsvfile")
 _BINARY_PROPERTIES = ("sngfile", "dblfile")
+FILE_PROPERTIES = _TEXT_PROPERTIES + _BINARY_PROPERTIES
 # Formatted with the number of columns to pass over; commas and blanks both separate them.
 _ROW_WITHOUT_VALUE = rb"(?m)^(?!\Z|(?>[ \t]*[^,\s]*[ \t]*,?){%d}[ \t]*[^,\s])"
 
 _DECIMAL_COMMAS = re.compile(rb"(?=[\s\S]*,\d*[1-9])(?:-?[01](?:,\d+)?\n)++")
+_PLAIN_POINT = re.compile(r"(?:[ \t]*,[ \t]*|[ \t]+)".join([r"([\w.+-]+)"] * 3))
 
 
 class DataFiles:
@@ -34,7 +36,7 @@ class DataFiles:
 
     def assignment(self, name: str, word: Word, at: Statement) -> str:
         """Return `name=value`, with any file in the value replaced by our copy of it."""
-        if name in _TEXT_PROPERTIES or name in _BINARY_PROPERTIES:
+        if name in FILE_PROPERTIES:
             copy = self._adopt(word.value, name in _BINARY_PROPERTIES, at)
             if name in _TEXT_PROPERTIES:
                 self._check_column(word.value, copy, 1, False, at)
@@ -90,7 +92,8 @@ def read_coordinates(path: Path) -> tuple[dict[str, tuple[float, float]], list[i
     """Return the two numbers after each bus name, and the lines that hold something else."""
     points, bad_lines = {}, []
     for number, line in code_lines(plain_text(read_bytes(path, "coordinates file"))):
-        values = [word.value for word in split(line, {})[0]]
+        plain = _PLAIN_POINT.fullmatch(line)
+        values = plain.groups() if plain else [word.value for word in split(line, {})[0]]
         if point := parse_point(values[1:3]):
             points[values[0].lower()] = point
         elif values:

@@ -5,13 +5,20 @@ position for another property than the one that was vetted.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
 from cosim.core._errors import InputError, suggestion
 from cosim.opendss.script import _allowed as allowed
-from cosim.opendss.script._data import DataFiles
+from cosim.opendss.script._data import FILE_PROPERTIES, DataFiles
 from cosim.opendss.script._includes import Statement
-from cosim.opendss.script._syntax import Word, quote, shorten, substitute
+from cosim.opendss.script._plain import PlainLine
+from cosim.opendss.script._syntax import Word, quote, shorten, substitute, unquote
 from cosim.opendss.script._vocabulary import class_names, property_names
+
+_NOT_PLAIN = (
+    allowed.USER_MODEL_PROPERTIES | allowed.DROPPED_PROPERTIES | {"action", *FILE_PROPERTIES}
+)
 
 
 class Editor:
@@ -63,6 +70,27 @@ class Editor:
             raise InputError("This line continues a BatchEdit, so its element is not known.")
         head = "~" if self._can_continue else f"{self._verb} {self._target()}"
         return self._lines(head, words, at)
+
+    def plain(self, line: PlainLine, verb: str) -> str | None:
+        """Return what `edit` or `more` would make of a line, or None where they have more to do."""
+        kind = line.kind or self._kind
+        form = _plain_form(kind, line.properties)
+        if not form or not (line.kind or self._can_continue):
+            return None
+        for at in form.counts:
+            if not line.values[at].isdigit():
+                return None
+        head = "~"
+        if line.kind:
+            self._kind = self.last_class = kind
+            self._name, self._verb = line.name, "Edit"
+            head = f"{verb.capitalize()} {kind}.{line.name}"
+        if verb == "new":
+            self._created.add(kind)
+        self._can_continue = kind in self._created
+        for at in form.line_units:
+            self.line_units[self._name.lower()] = unquote(line.values[at]).lower()
+        return head + form.text.format(*line.values)
 
     def assign(self, words: Sequence[Word], at: Statement) -> list[str]:
         """Vet `Class.name.property=value` or `property=value`, and what follows it."""
@@ -117,6 +145,29 @@ class Editor:
             return [str(word)]  # It may be a variable of the element's own equations.
         hint = suggestion(word.name, known)
         raise InputError(f"A {self._kind} has no property {shorten(word.name)}.{hint}")
+
+
+class _Form(NamedTuple):
+    text: str
+    """The properties in full, with a place for each value."""
+    counts: list[int]
+    line_units: list[int]
+    """Which of the values are counts, and which a line's unit."""
+
+
+@lru_cache(maxsize=1024)
+def _plain_form(kind: str, written: tuple[str, ...]) -> _Form | None:
+    """Vet a row of properties once for all its lines. Return None if any needs a closer look."""
+    if kind not in class_names():
+        return None
+    names = [*map(property_names(kind).resolve, written)]
+    if not all(names) or _NOT_PLAIN.intersection(names):
+        return None
+    return _Form(
+        "".join(f" {name}={{}}" for name in names),
+        [at for at, name in enumerate(names) if name in allowed.COUNTS],
+        [at for at, name in enumerate(names) if (kind, name) == ("line", "units")],
+    )
 
 
 def _refuse_user_model(name: str, word: Word) -> None:

@@ -1,5 +1,6 @@
 """Expanding Redirect and Compile, and following the current directory and the variables."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,6 +23,8 @@ from cosim.opendss.script._syntax import (
 )
 from cosim.opendss.script._vocabulary import command_names, option_names
 
+# Nearly every line of a large feeder. These change neither the folder nor a variable.
+_EDIT = re.compile(r"(new|edit|~)[ \t]+\w", re.ASCII | re.IGNORECASE)
 _TOO_LONG = f"With its includes the feeder is over the limit of {MAX_COMMANDS:,} commands."
 _TOO_DEEP = f"Includes are nested deeper than the limit of {MAX_INCLUDE_DEPTH}."
 
@@ -73,21 +76,27 @@ class _Reader:
         for number, line in code_lines(text):
             # The engine wants a space after the tilde; without one the meaning is still plain.
             source = Command("~ " + line[1:] if line[0] == "~" else line, path, number)
-            word = first_word(source.text, file.variables)
-            verb = "" if word.name else command_names().resolve(word.value)
-            statement = Statement(source, verb, folder, file.variables)
-            if verb in ("redirect", "compile"):
-                folder = self._include(statement, file)
+            if edit := _EDIT.match(source.text):
+                file.items.append(Statement(source, edit[1].lower(), folder, file.variables))
             else:
-                file.items.append(statement)
-                file.variables = _variables_after(statement)
-                folder = self._folder_after(statement)
+                folder = self._follow(source, file, folder)
             file.length += 1
             self._lines_read += 1
             if max(file.length, self._lines_read) > MAX_COMMANDS:
                 raise source.error(_TOO_LONG)
         self._open.pop()
         return file
+
+    def _follow(self, source: Command, file: _File, folder: Path) -> Path:
+        """Add a line to `file`, and return the current directory after it."""
+        word = first_word(source.text, file.variables)
+        verb = "" if word.name else command_names().resolve(word.value)
+        statement = Statement(source, verb, folder, file.variables)
+        if verb in ("redirect", "compile"):
+            return self._include(statement, file)
+        file.items.append(statement)
+        file.variables = _variables_after(statement)
+        return self._folder_after(statement)
 
     def _include(self, statement: Statement, parent: _File) -> Path:
         """Add the included file to `parent`, and return the current directory after it."""

@@ -6,7 +6,6 @@ process, which costs one more load. So a rule may be far wider than the crash be
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 from cosim.opendss.script._syntax import Command
 
@@ -32,10 +31,10 @@ _ORDINARY_COMMANDS = re.compile(
 )
 # Sizes and positions are used unchecked, and so are lists of names.
 _ODD_VALUE = re.compile(
-    r" (?:(?:n?phases|terminal|\w+term|(?:tap)?winding|wdg)=(?![123](?: |$))"
+    r" (?:(?:n?phases|terminal|(?:tap)?winding|wdg)=(?![123](?: |$))"
     r"|windings=(?![23](?: |$))"
     r"|(?:npts|nconds|cond|numsteps|numharm)=(?![1-9]\d{0,6}(?: |$))"
-    r"|\w+list=)"
+    r"|\w{5,}+(?:(?<=term)=(?![123](?: |$))|(?<=list)=))"
 )
 _ODD_IN_CLASS = {
     "xycurve": re.compile(r"^New \S+ (?!npts=)| points="),
@@ -81,14 +80,15 @@ def defused(commands: Sequence[Command]) -> Iterator[Command]:
     for command in commands:
         text = command.text
         if text[0] != "~":
-            is_fuse = bool((head := _HEAD.match(text)) and head[2] == "fuse")
+            is_fuse = bool("fuse" in text and (head := _HEAD.match(text)) and head[2] == "fuse")
         if is_fuse:
-            command = replace(command, text=_FUSE_ACTION.sub(r"state=[\1 \1 \1 \1 \1 \1]", text))
+            command = command._replace(text=_FUSE_ACTION.sub(r"state=[\1 \1 \1 \1 \1 \1]", text))
         yield command
 
 
 def _whole_edits(commands: Sequence[Command]) -> Iterator[tuple[Command, str]]:
     """Yield each command with the text of its continuation lines added."""
     starts = [i for i, command in enumerate(commands) if command.text[0] != "~"]
+    texts = [command.text.lstrip("~ ") for command in commands]
     for start, stop in zip(starts, [*starts[1:], len(commands)], strict=False):
-        yield commands[start], " ".join(c.text.lstrip("~ ") for c in commands[start:stop])
+        yield commands[start], " ".join(texts[start:stop])

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -29,8 +28,7 @@ _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _NOTHING_MORE = re.compile(r"[ \t,]*(?:$|!|//)")
 
 
-@dataclass(frozen=True, slots=True)
-class Command:
+class Command(NamedTuple):
     """One line of DSS text, and where the user wrote it."""
 
     text: str
@@ -161,13 +159,13 @@ def _word(parts: Sequence[str], variables: Variables) -> Word:
     first, equals, quoted, bare = parts
     if not equals and first[:1] not in _CLOSERS:
         return Word("", substitute(first, variables), first)
-    name, written = (_unquote(first), quoted or bare) if equals else ("", first)
-    value = _unquote(written)
+    name, written = (unquote(first), quoted or bare) if equals else ("", first)
+    value = unquote(written)
     if value is not written:
         written = written[0] + value + _CLOSERS[written[0]]
     return Word(name, substitute(value, variables), written)
 
 
-def _unquote(written: str) -> str:
+def unquote(written: str) -> str:
     closer = _CLOSERS.get(written[:1])
     return written if closer is None else written[1:].removesuffix(closer)

@@ -55,16 +55,25 @@ def option_names() -> Names:
 @cache
 def class_names() -> frozenset[str]:
     """Return the classes of element, which cannot be abbreviated."""
-    with borrow_context() as (dss, _):
-        return frozenset(name.lower() for name in dss.Basic.Classes())
+    return frozenset(_properties())
 
 
 @cache
 def property_names(kind: str) -> Names:
     """Return the properties of one of `class_names()`."""
+    return Names(_properties()[kind])
+
+
+@cache
+def _properties() -> dict[str, list[str]]:
+    """Ask about every class at once, since cleaning a context takes longer than all of them."""
+    found = {}
     with borrow_context() as (dss, _):
         dss.Text.Command("New Circuit.blank")
-        # A control complains that it has nothing to control, but it is created.
-        with suppress(DSSException):
-            dss.Text.Command(f"New {kind}.blank")
-        return Names(dss.Element.AllPropertyNames())
+        for kind in dss.Basic.Classes():
+            # A control complains that it has nothing to control, but it is created.
+            # The names differ because a GICsource would edit the line that shares its own.
+            with suppress(DSSException):
+                dss.Text.Command(f"New {kind}.{kind}")
+            found[kind.lower()] = dss.Element.AllPropertyNames()
+    return found

@@ -43,7 +43,7 @@ def without_inverter_controls(script: Script) -> Script:
     commands: list[Command] = []
     for command in script.commands:
         if command.text == SOLVE:
-            commands += [replace(command, text=edit) for edit in edits]
+            commands += [command._replace(text=edit) for edit in edits]
         commands.append(command)
     return replace(script, commands=tuple(commands))
 
