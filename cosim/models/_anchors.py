@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from cosim.core._admittance import assemble, factorise
-from cosim.core._arrays import Complexes, Floats
-from cosim.core._circuit import BankElement, Circuit
+from cosim.core._arrays import Complexes, Floats, Ints
+from cosim.core._circuit import Circuit
 
 # The voltage that rated currents, all in phase, drive back across a device through the network.
 # It is under 1 pu on a weak feeder, and in the thousands where the device floats.
@@ -34,13 +34,16 @@ def anchors(circuit: Circuit, y: Any, across_legs: Any, siemens_per_kva: Floats)
     rated_volts = circuit.legs.rated_volts
     echo_volts = np.abs(across_legs @ solve(across_legs.T @ (siemens * rated_volts)))
     legs = sparse.diags_array(np.where(echo_volts > _FLOATING_PU * rated_volts, siemens, 0))
-    banks = [
-        (b.nodes, b.y_by_steps[-1]) for b in circuit.banks if _is_floating(solve, b, circuit.ground)
-    ]
-    return across_legs.T @ legs @ across_legs + assemble(banks, circuit.ground)
+    banks = [(bank.nodes, bank.y_by_steps[-1]) for bank in circuit.banks]
+    floating = [bank for bank in banks if _is_floating(solve, *bank, circuit.ground)]
+    return across_legs.T @ legs @ across_legs + assemble(floating, circuit.ground)
 
 
-def _is_floating(solve: Callable[[Complexes], Complexes], bank: BankElement, ground: int) -> bool:
-    nodes = np.unique(bank.nodes)
-    amps = assemble([(bank.nodes, bank.y_by_steps[-1])], ground)[:, nodes].toarray()
-    return bool(np.abs(np.linalg.eigvals(solve(amps)[nodes])).max() > _FLOATING_PU)
+def _is_floating(
+    solve: Callable[[Complexes], Complexes], nodes: Ints, y: Complexes, ground: int
+) -> bool:
+    own = np.setdiff1d(nodes, [ground])
+    joins = nodes[:, None] == own
+    amps = np.zeros((ground + 1, len(own)), dtype=complex, order="F")
+    amps[own] = joins.T @ y @ joins
+    return bool(np.abs(np.linalg.eigvals(solve(amps)[own])).max(initial=0) > _FLOATING_PU)

@@ -1,17 +1,18 @@
 """The network as matrices: what does not change in a run, and a factorisation for each tap set."""
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cosim.core._admittance import assemble, incidence
-from cosim.core._arrays import Complexes, Floats, Ints
+from cosim.core._admittance import assemble, assemble_stacks, incidence
+from cosim.core._arrays import Bools, Complexes, Floats, Ints
 from cosim.core._circuit import OPEN_BAND_PU, Circuit
 from cosim.core._step import Conditions
 from cosim.models._anchors import anchors
+from cosim.models._backbone import find_backbone
 from cosim.models._demand import VoltageResponse
 
 # How many numbers the factorisations that are kept for earlier tap positions may hold in all.
@@ -54,10 +55,21 @@ class Grid:
         np.minimum.at(bases, circuit.monitored_minus, bases[circuit.monitored_plus])
         self.node_scale_volts = bases
         """What a node's move is measured against."""
-        self._y = assemble(((e.nodes, e.y) for e in circuit.elements), circuit.ground)
+        self._y = assemble_stacks(circuit.stacks, circuit.ground)
         self.y_anchors = anchors(circuit, self._y, self.across_legs, self.siemens_per_kva)
         self._banks = lru_cache(maxsize=512)(self._assemble_banks)
         self._injections = lru_cache(maxsize=self.cache_size())(self._assemble_injections)
+
+    @cached_property
+    def backbone(self) -> Bools:
+        return find_backbone(self.circuit, self._y)
+
+    @cached_property
+    def to_monitored(self) -> Any:
+        """`monitored` as a sparse matrix."""
+        circuit = self.circuit
+        across = incidence(circuit.monitored_plus, circuit.monitored_minus, circuit.ground)
+        return sparse.diags_array(1 / self.base_volts) @ across
 
     def y_network(self, taps: Floats) -> Any:
         elements = self.circuit.elements

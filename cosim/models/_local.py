@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from cosim.core._arrays import Bools, Complexes, Floats, Ints
 from cosim.core._step import Conditions
@@ -183,28 +184,31 @@ class LocalModels:
 
     def _take_slopes(self, tangent: Tangent, index: int) -> None:
         grid, controls, objective = self.ac.grid, self.controls, self.objective
-        moved = tangent.volts_per_control(grid, controls.count)
-        v_squared = 2 * (grid.monitored(tangent.volts).conj()[:, None] * grid.monitored(moved)).real
-        hessian = 2 * v_squared.T @ v_squared
+        spread, moved = tangent.volts_per_control(grid, controls.count)
+        doubled = sparse.diags_array(2 * grid.monitored(tangent.volts).conj())
+        v_squared = (doubled @ grid.to_monitored @ spread).real @ moved
+        hessian = 2 * (v_squared.T @ v_squared)
         if self._powers:
             # Loads curve too. This little of it keeps a tap's step finite where lines barely do.
             hessian *= objective.cost_per_pu / (4 * len(v_squared))
             hessian[controls.kvar], hessian[:, controls.kvar] = 0, 0
-            hessian += self._powers.curvature(tangent, controls, moved) * objective.slot_hours
+            curvature = self._powers.curvature(tangent, controls, spread @ moved)
+            hessian += curvature * objective.slot_hours
         across = grid.across_inverters @ tangent.volts
-        along = (np.exp(-1j * np.angle(across))[:, None] * (grid.across_inverters @ moved)).real
-        readings = self._reading_slopes(tangent, moved)
+        at_inverters = grid.across_inverters @ spread @ moved
+        along = (np.exp(-1j * np.angle(across))[:, None] * at_inverters).real
+        readings = self._reading_slopes(tangent, spread, moved)
         self.slopes = Slopes(controls, v_squared, hessian, readings, grid.terminals @ along)
         self._tangent, self._taken_at = tangent, index
 
-    def _reading_slopes(self, tangent: Tangent, moved: Complexes) -> Floats:
+    def _reading_slopes(self, tangent: Tangent, spread: Any, moved: Floats) -> Floats:
         """Differentiate centrally: a regulator's tiny impedance makes a one-sided error huge."""
         relays, controls = self._relays, self.controls
         if relays is None:
             return np.zeros((0, controls.count))
         volts, per_step = tangent.volts[relays.nodes], self.ac.grid.feeder.regulators.tap_step
-        columns = []
-        for unit, column in zip(np.eye(controls.count), moved[relays.nodes].T, strict=True):
+        columns, at_relays = [], spread[relays.nodes] @ moved
+        for unit, column in zip(np.eye(controls.count), at_relays.T, strict=True):
             size = 100 * _NUDGE * float(unit @ controls.spans)
             above, below = (
                 relays.read(
