@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cosim.core._arrays import Floats, Ints
+from cosim.core._arrays import Bools, Floats, Ints
 from cosim.profiles._resample import DAY, MINUTE, average, interpolate, slot_edges
 
 _MINUTES = DAY // MINUTE
@@ -32,30 +32,29 @@ class _Chain:
 
     def day(self, seed: int, day: int, copies: int) -> Floats:
         """Return a day of independent copies, a row a copy and a column a minute."""
-        return np.concatenate([np.empty((0, _MINUTES)), *self.blocks(seed, day, copies)])
+        return next(self.blocks(seed, day, [copies]))
 
-    def blocks(self, seed: int, day: int, copies: int) -> Iterator[Floats]:
-        """Yield the rows of `day`, some at a time."""
-        rng = self._rng(seed, day)
+    def blocks(self, seed: int, day: int, counts: list[int]) -> Iterator[Floats]:
+        """Yield the rows of `day`, so many at a time."""
+        rng, copies = self._rng(seed, day), sum(counts)
         at_midnight = rng.random(copies)
         size = copies * _MINUTES
         midnights = np.arange(copies) * _MINUTES
-        draws = np.zeros(size, dtype=np.bool_)
+        draws = np.zeros(size + 1, dtype=np.bool_)
         # Scattering a Poisson number of draws costs far less than a coin toss in every minute.
         draws[rng.integers(size, size=rng.poisson(size / self.hold_minutes))] = True
-        draws[midnights] = True
-        starts = np.flatnonzero(draws)
+        draws[::_MINUTES] = True
+        edges = np.flatnonzero(draws)
+        starts = edges[:-1]
         uniform = rng.random(len(starts))
         # A day ends in the state that opens the next, so days join up yet can be made in any order.
         first = np.searchsorted(starts, midnights)
         last = np.append(first[1:], len(starts)) - 1
         uniform[last] = self._rng(seed, day + 1).random(copies)
         uniform[first] = at_midnight
-        minutes = np.diff(starts, append=size)
-        for begin, end in pairwise([*first[::_BLOCK_ROWS], len(starts)]):
-            yield np.repeat(self.state(uniform[begin:end]), minutes[begin:end]).reshape(
-                -1, _MINUTES
-            )
+        for begin, end in pairwise(np.append(first, len(starts))[np.cumsum([0, *counts])].tolist()):
+            minutes = edges[begin + 1 : end + 1] - edges[begin:end]
+            yield self.state(uniform[begin:end]).repeat(minutes).reshape(-1, _MINUTES)
 
     def _rng(self, seed: int, day: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(self.stream, day)))
@@ -123,19 +122,18 @@ class _Days:
         return average(times, values, edges)
 
     def _minutes(self, start: int, stop: int) -> Floats:
-        return np.concatenate(
-            [
-                self._day(day)[max(start - day * _MINUTES, 0) : stop - day * _MINUTES]
-                for day in range(start // _MINUTES, (stop - 1) // _MINUTES + 1)
-            ]
-        )
+        parts = [
+            self._day(day)[:, max(start - day * _MINUTES, 0) : stop - day * _MINUTES]
+            for day in range(start // _MINUTES, (stop - 1) // _MINUTES + 1)
+        ]
+        return np.ascontiguousarray(np.concatenate(parts, axis=1).T)
 
     def _day(self, day: int) -> Floats:
         if day not in self._recent:
             self._recent = {
                 near: rows for near, rows in self._recent.items() if abs(near - day) < 2
             }
-            self._recent[day] = np.ascontiguousarray(self._make_day(day).T)
+            self._recent[day] = self._make_day(day)
         return self._recent[day]
 
 
@@ -152,23 +150,24 @@ class SyntheticLoad(_Days):
         self._peak_minutes = slot // MINUTE if slot % MINUTE == DAY % slot == 0 else 1
 
     def _day_of_load(self, day: int) -> Floats:
-        loads = self._swings(day)
-        loads *= _DAILY_LOAD * _NEIGHBOURHOOD.day(self._seed, day, 1)
+        loads = np.empty((len(self._weights), _MINUTES))
+        shared = _DAILY_LOAD * _NEIGHBOURHOOD.day(self._seed, day, 1)
+        for rows, swings in zip(_blocks(len(loads)), self._swings(day), strict=True):
+            np.multiply(swings, shared, out=loads[rows])
         return self._scaled(loads)
 
-    def _swings(self, day: int) -> Floats:
-        loads = np.zeros((len(self._weights), _MINUTES))
-        self._add_homes(loads, np.arange(len(loads)), day)
-        return loads
+    def _swings(self, day: int) -> Iterator[Floats]:
+        return self._homes(day, np.ones(len(self._weights), dtype=np.bool_))
 
-    def _add_homes(self, loads: Floats, rows: Ints, day: int, batch: int = 0) -> None:
-        """Add a home to each of these rows. Homes and batches are independent of each other."""
+    def _homes(self, day: int, wanted: Bools, batch: int = 0) -> Iterator[Floats]:
+        """Yield a home for each wanted row, by block. Homes and batches are independent."""
+        counts = [int(wanted[rows].sum()) for rows in _blocks(len(wanted))]
         chains = (replace(c, stream=c.stream + 100 * batch) for c in _APPLIANCES)
-        blocks = (chain.blocks(self._seed, day, len(rows)) for chain in chains)
-        for block, homes, *others in zip(_blocks(len(rows)), *blocks, strict=True):
+        blocks = (chain.blocks(self._seed, day, counts) for chain in chains)
+        for homes, *others in zip(*blocks, strict=True):
             for appliances in others:
                 homes += appliances
-            loads[rows[block]] += homes
+            yield homes
 
     def _scaled(self, loads: Floats) -> Floats:
         loads *= self._peak / self._totals(loads).max()
@@ -192,40 +191,48 @@ class SizedLoad(SyntheticLoad):
         self._sizes = np.maximum(np.abs(nameplate_kw) / _HOME_KW, 1)
         self.ceiling = max(1.0, _HEADROOM * peak)
 
-    def _swings(self, day: int) -> Floats:
+    def _swings(self, day: int) -> Iterator[Floats]:
         """Average a few homes, and narrow their swing to that of all."""
         drawn = np.minimum(np.floor(self._sizes), _HOMES_DRAWN)
-        loads = np.zeros((len(drawn), _MINUTES))
-        for batch in range(int(drawn.max())):
-            self._add_homes(loads, np.flatnonzero(drawn > batch), day, batch)
         narrowing = 1 / np.sqrt(drawn * self._sizes)
-        loads *= narrowing[:, None]
-        loads += (_HOME_MEAN * (1 - drawn * narrowing))[:, None]
-        return loads
+        rest = _HOME_MEAN * (1 - drawn * narrowing)
+        batches = (self._homes(day, drawn > batch, batch) for batch in range(int(drawn.max())))
+        for rows, loads, *others in zip(_blocks(len(drawn)), *batches, strict=True):
+            for batch, homes in enumerate(others, start=1):
+                loads[drawn[rows] > batch] += homes
+            loads *= narrowing[rows, None]
+            loads += rest[rows, None]
+            yield loads
 
     def _scaled(self, loads: Floats) -> Floats:
         """Scale up until the services under the ceiling make good what the others lose to it."""
-        scale = self._peak / self._totals(loads).max()
-        # Each total is concave in the scale, so Newton's steps never pass the peak.
+        # A slot's total is concave in the scale, so Newton's steps never pass the peak, and one
+        # that was taken earlier stays a lower bound on the scale at which that slot reaches it.
+        bounds = self._peak / self._totals(loads)
         while True:
-            parts = [
-                self._held(loads[rows], rows, self.ceiling / scale) for rows in _blocks(len(loads))
-            ]
-            total, free = scale * np.sum(parts, axis=0)
-            shortfall = self._peak - total
+            scale = bounds.min()
+            _, (reach,) = self._newton(loads, np.array([bounds.argmin()]), scale)
+            near = np.flatnonzero(bounds <= max(reach, scale))
+            shortfall, bounds[near] = self._newton(loads, near, scale)
             if shortfall.min() < 1e-9 * self._peak:
                 loads *= scale
                 return np.minimum(loads, self.ceiling, out=loads)
-            scale *= 1 + (shortfall / free).min()
 
-    def _held(self, loads: Floats, rows: slice, ceiling: float) -> tuple[Floats, Floats]:
-        """Return these rows' totals when held to a ceiling, and the totals of those under it."""
-        under = loads * (loads < ceiling)
-        return self._totals(np.minimum(loads, ceiling), rows), self._totals(under, rows)
+    def _newton(self, loads: Floats, slots: Ints, scale: float) -> tuple[Floats, Floats]:
+        """Return how far these slots are from the peak at this scale, and each one's next."""
+        minutes = (slots[:, None] * self._peak_minutes + np.arange(self._peak_minutes)).ravel()
+        ceiling, parts = self.ceiling / scale, []
+        for rows in _blocks(len(loads), _BLOCK_ROWS * _MINUTES // len(minutes)):
+            some = loads[rows].take(minutes, axis=1)
+            held, under = np.minimum(some, ceiling), some * (some < ceiling)
+            parts.append((self._totals(held, rows), self._totals(under, rows)))
+        total, free = scale * np.sum(parts, axis=0)
+        shortfall = self._peak - total
+        return shortfall, scale * (1 + shortfall / free)
 
 
-def _blocks(rows: int) -> list[slice]:
-    return [slice(first, first + _BLOCK_ROWS) for first in range(0, rows, _BLOCK_ROWS)]
+def _blocks(rows: int, size: int = _BLOCK_ROWS) -> list[slice]:
+    return [slice(first, first + size) for first in range(0, rows, size)]
 
 
 class SyntheticSun(_Days):
