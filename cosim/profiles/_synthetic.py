@@ -4,18 +4,21 @@ The constants are fitted to the one-minute statistics of measured homes and pane
 `docs/profiles.md` lists.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cosim.core._arrays import Bools, Floats, Ints
 from cosim.profiles._resample import DAY, MINUTE, average, interpolate, slot_edges
 
 _MINUTES = DAY // MINUTE
-# Days of this many loads fit the processor's cache. Those of a large feeder take 150 MB.
+# Days of this many loads fit the processor's cache. Those of a large feeder take 150 MB, so a day
+# is made and kept as a list of such blocks.
 _BLOCK_ROWS = 32
+_BLOCK_DRAWS = 2**16
 _HOURS = np.arange(_MINUTES) / 60
 
 
@@ -38,23 +41,28 @@ class _Chain:
         """Yield the rows of `day`, so many at a time."""
         rng, copies = self._rng(seed, day), sum(counts)
         at_midnight = rng.random(copies)
-        size = copies * _MINUTES
-        midnights = np.arange(copies) * _MINUTES
-        draws = np.zeros(size + 1, dtype=np.bool_)
-        # Scattering a Poisson number of draws costs far less than a coin toss in every minute.
-        draws[rng.integers(size, size=rng.poisson(size / self.hold_minutes))] = True
-        draws[::_MINUTES] = True
-        edges = np.flatnonzero(draws)
-        starts = edges[:-1]
-        uniform = rng.random(len(starts))
         # A day ends in the state that opens the next, so days join up yet can be made in any order.
-        first = np.searchsorted(starts, midnights)
-        last = np.append(first[1:], len(starts)) - 1
-        uniform[last] = self._rng(seed, day + 1).random(copies)
-        uniform[first] = at_midnight
-        for begin, end in pairwise(np.append(first, len(starts))[np.cumsum([0, *counts])].tolist()):
-            minutes = edges[begin + 1 : end + 1] - edges[begin:end]
-            yield self.state(uniform[begin:end]).repeat(minutes).reshape(-1, _MINUTES)
+        at_end = self._rng(seed, day + 1).random(copies)
+        draws = self._draws(rng, copies)
+        for begin, end in pairwise(accumulate(counts, initial=0)):
+            is_edge = np.unpackbits(draws[begin:end], count=(end - begin) * _MINUTES + 1).view(bool)
+            is_edge[::_MINUTES] = True
+            edges = is_edge.nonzero()[0]
+            midnights = edges.searchsorted(np.arange(0, len(is_edge), _MINUTES))
+            uniform = rng.random(len(edges) - 1)
+            uniform[midnights[1:] - 1] = at_end[begin:end]
+            uniform[midnights[:-1]] = at_midnight[begin:end]
+            yield self.state(uniform).repeat(edges[1:] - edges[:-1]).reshape(-1, _MINUTES)
+
+    def _draws(self, rng: np.random.Generator, copies: int) -> NDArray[np.uint8]:
+        """Return a bit for each minute of each copy: whether it draws a new state."""
+        size = copies * _MINUTES
+        draws = np.zeros(size, dtype=np.bool_)
+        # Scattering a Poisson number of draws costs far less than a coin toss in every minute.
+        count = rng.poisson(size / self.hold_minutes)
+        for done in range(0, count, _BLOCK_DRAWS):
+            draws[rng.integers(size, size=min(count - done, _BLOCK_DRAWS))] = True
+        return np.packbits(draws).reshape(copies, _MINUTES // 8)
 
     def _rng(self, seed: int, day: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(self.stream, day)))
@@ -100,10 +108,10 @@ _DIFFUSE_LIGHT = 0.15
 class _Days:
     """A series that is made a day of minutes at a time, and read by slot."""
 
-    def __init__(self, make_day: Callable[[int], Floats], slot: int) -> None:
+    def __init__(self, make_day: Callable[[int], list[Floats]], slot: int) -> None:
         self._make_day = make_day
         self._slot = slot
-        self._recent: dict[int, Floats] = {}
+        self._recent: dict[int, list[Floats]] = {}
 
     def rows(self, start: int, stop: int) -> Floats:
         # Taking a day's worth at a time bounds the memory when slots are long.
@@ -122,13 +130,13 @@ class _Days:
         return average(times, values, edges)
 
     def _minutes(self, start: int, stop: int) -> Floats:
-        parts = [
-            self._day(day)[:, max(start - day * _MINUTES, 0) : stop - day * _MINUTES]
-            for day in range(start // _MINUTES, (stop - 1) // _MINUTES + 1)
-        ]
+        parts = []
+        for day in range(start // _MINUTES, (stop - 1) // _MINUTES + 1):
+            minutes = slice(max(start - day * _MINUTES, 0), stop - day * _MINUTES)
+            parts.append(np.concatenate([block[:, minutes] for block in self._day(day)]))
         return np.ascontiguousarray(np.concatenate(parts, axis=1).T)
 
-    def _day(self, day: int) -> Floats:
+    def _day(self, day: int) -> list[Floats]:
         if day not in self._recent:
             self._recent = {
                 near: rows for near, rows in self._recent.items() if abs(near - day) < 2
@@ -144,17 +152,20 @@ class SyntheticLoad(_Days):
         super().__init__(self._day_of_load, slot)
         self._seed = seed
         self._peak = peak
+        self.ceiling = np.inf
         sizes = np.abs(nameplate_kw) if nameplate_kw.any() else np.ones(len(nameplate_kw))
         self._weights = sizes / sizes.sum()
         # Slots that do not tile the day and its minutes leave the peak to the single minutes.
         self._peak_minutes = slot // MINUTE if slot % MINUTE == DAY % slot == 0 else 1
 
-    def _day_of_load(self, day: int) -> Floats:
-        loads = np.empty((len(self._weights), _MINUTES))
+    def _day_of_load(self, day: int) -> list[Floats]:
         shared = _DAILY_LOAD * _NEIGHBOURHOOD.day(self._seed, day, 1)
-        for rows, swings in zip(_blocks(len(loads)), self._swings(day), strict=True):
-            np.multiply(swings, shared, out=loads[rows])
-        return self._scaled(loads)
+        blocks = [np.multiply(swings, shared, out=swings) for swings in self._swings(day)]
+        scale = self._scale(blocks)
+        for block in blocks:
+            block *= scale
+            np.minimum(block, self.ceiling, out=block)
+        return blocks
 
     def _swings(self, day: int) -> Iterator[Floats]:
         return self._homes(day, np.ones(len(self._weights), dtype=np.bool_))
@@ -169,14 +180,18 @@ class SyntheticLoad(_Days):
                 homes += appliances
             yield homes
 
-    def _scaled(self, loads: Floats) -> Floats:
-        loads *= self._peak / self._totals(loads).max()
-        return loads
+    def _scale(self, blocks: list[Floats]) -> float:
+        return float(self._peak / self._totals(blocks).max())
 
-    def _totals(self, loads: Floats, rows: slice = slice(None)) -> Floats:
+    def _totals(self, blocks: Iterable[Floats]) -> Floats:
+        """Return the total in each slot. The blocks may have further axes before the rows."""
         # Not a BLAS product, whose last digit can depend on the number of threads.
-        total = np.einsum("i,ij->j", self._weights[rows], loads)
-        return np.asarray(total.reshape(-1, self._peak_minutes).mean(axis=1))
+        parts = [
+            np.einsum("i,...ij->...j", self._weights[rows], block)
+            for rows, block in zip(_blocks(len(self._weights)), blocks, strict=True)
+        ]
+        total = np.sum(parts, axis=0)
+        return np.asarray(total.reshape(*total.shape[:-1], -1, self._peak_minutes).mean(axis=-1))
 
 
 class SizedLoad(SyntheticLoad):
@@ -204,35 +219,38 @@ class SizedLoad(SyntheticLoad):
             loads += rest[rows, None]
             yield loads
 
-    def _scaled(self, loads: Floats) -> Floats:
+    def _scale(self, blocks: list[Floats]) -> float:
         """Scale up until the services under the ceiling make good what the others lose to it."""
         # A slot's total is concave in the scale, so Newton's steps never pass the peak, and one
         # that was taken earlier stays a lower bound on the scale at which that slot reaches it.
-        bounds = self._peak / self._totals(loads)
+        bounds = self._peak / self._totals(blocks)
         while True:
-            scale = bounds.min()
-            _, (reach,) = self._newton(loads, np.array([bounds.argmin()]), scale)
+            scale = float(bounds.min())
+            _, (reach,) = self._newton(blocks, np.array([bounds.argmin()]), scale)
             near = np.flatnonzero(bounds <= max(reach, scale))
-            shortfall, bounds[near] = self._newton(loads, near, scale)
+            shortfall, bounds[near] = self._newton(blocks, near, scale)
             if shortfall.min() < 1e-9 * self._peak:
-                loads *= scale
-                return np.minimum(loads, self.ceiling, out=loads)
+                return scale
 
-    def _newton(self, loads: Floats, slots: Ints, scale: float) -> tuple[Floats, Floats]:
+    def _newton(self, blocks: list[Floats], slots: Ints, scale: float) -> tuple[Floats, Floats]:
         """Return how far these slots are from the peak at this scale, and each one's next."""
         minutes = (slots[:, None] * self._peak_minutes + np.arange(self._peak_minutes)).ravel()
-        ceiling, parts = self.ceiling / scale, []
-        for rows in _blocks(len(loads), _BLOCK_ROWS * _MINUTES // len(minutes)):
-            some = loads[rows].take(minutes, axis=1)
-            held, under = np.minimum(some, ceiling), some * (some < ceiling)
-            parts.append((self._totals(held, rows), self._totals(under, rows)))
-        total, free = scale * np.sum(parts, axis=0)
+        ceiling = self.ceiling / scale
+
+        def held_and_under(block: Floats) -> Floats:
+            some = block if len(minutes) == _MINUTES else block.take(minutes, axis=1)
+            both = np.empty((2, *some.shape))
+            np.minimum(some, ceiling, out=both[0])
+            np.multiply(some, some < ceiling, out=both[1])
+            return both
+
+        total, free = scale * self._totals(map(held_and_under, blocks))
         shortfall = self._peak - total
         return shortfall, scale * (1 + shortfall / free)
 
 
-def _blocks(rows: int, size: int = _BLOCK_ROWS) -> list[slice]:
-    return [slice(first, first + size) for first in range(0, rows, size)]
+def _blocks(rows: int) -> list[slice]:
+    return [slice(first, first + _BLOCK_ROWS) for first in range(0, rows, _BLOCK_ROWS)]
 
 
 class SyntheticSun(_Days):
@@ -243,10 +261,9 @@ class SyntheticSun(_Days):
         self._seed = seed
         self._plants = plants
 
-    def _panels(self, day: int) -> Floats:
+    def _panels(self, day: int) -> list[Floats]:
         seed, count = self._seed, self._plants
         local = _UNDER_LOCAL_CLOUD.day(seed, day, count) < _LOCAL_SHARE
         cloud = np.where(local, _LOCAL_CLOUD.day(seed, day, count), _SHARED_CLOUD.day(seed, day, 1))
         light = np.clip(1 - cloud - _WEATHER.day(seed, day, 1), _DIFFUSE_LIGHT, 1)
-        panels: Floats = _CLEAR_SKY * light * _HAZE.day(seed, day, count)
-        return panels
+        return [_CLEAR_SKY * light * _HAZE.day(seed, day, count)]

@@ -43,17 +43,18 @@ _NODES = {
 }
 
 
-def _joined_buses(circuit: Circuit) -> list[tuple[int, int]]:
-    """Return each pair of energised buses that an element joins, in the order of the elements."""
+def _joined_buses(circuit: Circuit) -> list[list[int]]:
+    """Return the two ends of each join between energised buses, in the order of the elements."""
     bus_of, found = np.where(circuit.live, circuit.buses.of_node, -1), []
     for positions, nodes, _ in circuit.stacks:
         at = bus_of[nodes]
         is_new = (at >= 0) & ~np.tril(at[:, :, None] == at[:, None, :], -1).any(axis=2)
         k, i, j = np.nonzero(np.triu(is_new[:, :, None] & is_new[:, None, :], 1))
         found.append([positions[k], at[k, i], at[k, j]])
-    position, a, b = np.hstack(found)
-    order = np.argsort(position, kind="stable")
-    return list(dict.fromkeys(zip(a[order].tolist(), b[order].tolist(), strict=True)))
+    joins = np.hstack(found)
+    ends = joins[1:, np.argsort(joins[0], kind="stable")]
+    first = np.unique(ends[0] * len(bus_of) + ends[1], return_index=True)[1]
+    return list(ends[:, np.sort(first)].tolist())
 
 
 class Tables:
@@ -116,7 +117,7 @@ class Tables:
         shown = list(dict.fromkeys(bus_of[circuit.live].tolist()))
         coordinates = self._feeder.coordinates
         places = np.array([coordinates.get(names[bus], (np.nan, np.nan)) for bus in shown])
-        pairs = [f"{cells[a]},{cells[b]}" for a, b in _joined_buses(circuit)]
+        pairs = [f"{cells[a]},{cells[b]}" for a, b in zip(*_joined_buses(circuit), strict=True)]
         return {
             "buses": header(["bus", "x", "y"])
             + rows(["%s", "%.12g", "%.12g"], [[cells[bus] for bus in shown], *places.T]),

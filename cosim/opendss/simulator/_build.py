@@ -85,8 +85,8 @@ def _build(
     own_steps = dict(zip(own_banks, read_steps(dss, own_banks), strict=True))
     contacts = {bank: read_contacts(dss, bank) for bank in own_banks}
     buses = survey_buses(dss, network, warnings)
-    commands = _base_commands(buses)
-    _run(dss, commands)
+    if commands := _base_commands(buses):
+        _run(dss, commands)
     write_taps(dss, changers, taps)
     reversals = Reversals(dss, changers)
     # The file's own time series starts from the taps that the file leaves.
@@ -103,10 +103,12 @@ def _build(
     # A generator that holds its voltage carries its kvar from one solution to the next.
     if additions or dss.Generators.Count():
         _run(dss, additions)
+        # The engine numbers the nodes anew, and the network that was read must still fit them.
+        if node_names(dss) != network.node_names:
+            raise InputError(
+                f"OpenDSS renumbered the nodes of {script.path} when devices were added."
+            )
         _solve_nameplate(dss, "off", Warnings())
-    # The engine numbers the nodes anew, and the network that was read must still fit them.
-    if node_names(dss) != network.node_names:
-        raise InputError(f"OpenDSS renumbered the nodes of {script.path} when devices were added.")
 
     controlled, others = _split_banks(dss, find_banks(dss, network), scenario, buses)
     steps = np.array([own_steps.get(b, b.steps) for b in controlled + others], dtype=np.int64)
