@@ -30,9 +30,9 @@ class Stack(NamedTuple):
 
 
 def by_size(nodes: Sequence[Ints], matrices: Sequence[Complexes]) -> list[Stack]:
-    sizes, stacks = [*map(len, nodes)], []
-    for size in dict.fromkeys(sizes):
-        positions = np.flatnonzero(np.equal(sizes, size))
+    sizes, stacks = np.array([*map(len, nodes)]), []
+    for size in dict.fromkeys(sizes.tolist()):
+        positions = np.flatnonzero(sizes == size)
         at = positions.tolist()
         stacks.append(
             Stack(positions, np.array([nodes[i] for i in at]), np.array([matrices[i] for i in at]))

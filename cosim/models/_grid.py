@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from cosim.core._admittance import assemble, assemble_stacks, incidence
-from cosim.core._arrays import Bools, Complexes, Floats, Ints
+from cosim.core._arrays import Complexes, Floats, Ints
 from cosim.core._circuit import OPEN_BAND_PU, Circuit
 from cosim.core._step import Conditions
 from cosim.models._anchors import anchors
-from cosim.models._backbone import find_backbone
+from cosim.models._backbone import Backbone
 from cosim.models._demand import VoltageResponse
 
 # How many numbers the factorisations that are kept for earlier tap positions may hold in all.
@@ -61,8 +61,8 @@ class Grid:
         self._injections = lru_cache(maxsize=self.cache_size())(self._assemble_injections)
 
     @cached_property
-    def backbone(self) -> Bools:
-        return find_backbone(self.circuit, self._y)
+    def backbone(self) -> Backbone:
+        return Backbone(self.circuit, self._y)
 
     @cached_property
     def to_monitored(self) -> Any:

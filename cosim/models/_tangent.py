@@ -18,7 +18,6 @@ from cosim.core._admittance import factorise
 from cosim.core._arrays import Complexes, Floats, Ints
 from cosim.core._step import Conditions
 from cosim.models._ac import AcModel
-from cosim.models._backbone import reduce_to
 from cosim.models._controls import Controls
 from cosim.models._grid import Grid
 
@@ -43,20 +42,16 @@ class Tangent:
 
     def volts_per_control(self, grid: Grid, controls: int) -> tuple[Any, Floats]:
         """Return the slopes of the node voltages as a product of two, the first of them sparse."""
-        across, size, kept = grid.across_legs, len(self.volts), grid.backbone
+        across, size = grid.across_legs, len(self.volts)
         if not controls:
             return sparse.csr_array((size, 0), dtype=complex), np.zeros((0, 0))
         direct, conjugate = (across.T @ sparse.diags_array(d) @ across for d in (self.a, self.b))
         direct = direct + grid.y_network(self.taps) + grid.y_anchors + grid.y_shunt(self.steps)
-        total, difference = direct + conjugate, direct - conjugate
-        real_form = sparse.block_array(
-            [[total.real, -difference.imag], [total.imag, difference.real]], format="csc"
-        )
-        reduced, spread = reduce_to(real_form, np.tile(kept, 2))
+        reduced, spread = grid.backbone.reduce(direct, conjugate)
         forced = sparse.csr_array((self.amps, (self.rows, self.columns)), shape=(size, controls))
-        forced = forced[kept].toarray()
+        forced = forced[grid.backbone.nodes].toarray()
         on_backbone = factorise(reduced)(np.vstack([forced.real, forced.imag]))
-        return spread[:size] + 1j * spread[size:], np.ascontiguousarray(on_backbone, dtype=float)
+        return spread, np.ascontiguousarray(on_backbone, dtype=float)
 
     def gradient(self, ac: AcModel, weights: Complexes, controls: int) -> Floats:
         """Return the slopes of Re(weights . V). Y is taken to be its own transpose."""

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import filterfalse
+from itertools import compress, filterfalse
 from typing import Any
 
 import numpy as np
@@ -28,15 +28,15 @@ def enabled(dss: Any, class_name: str) -> dict[int, str]:
         name, count = next(item for item in Counter(names).items() if item[1] > 1)
         raise InputError(f"{count} elements are named {class_name}.{name}. Rename all but one.")
     # The engine's search by name slows as the circuit grows, so it only tries the odd ones.
-    for name in filterfalse(_PLAIN_NAME.fullmatch, names):
+    all_plain = all(names) and _PLAIN_NAME.fullmatch("".join(names))
+    for name in () if all_plain else filterfalse(_PLAIN_NAME.fullmatch, names):
         if dss.Circuit.SetActiveElement(f"{class_name}.{name}") < 0:
             raise InputError(f"OpenDSS cannot address {class_name}.{name}. Rename it.")
     found, shape = dss.dss_ffi.new("int32_t**"), dss.dss_ffi.new("int32_t[4]")
     dss.dss_lib.Batch_GetInt32S(found, shape, _handles(dss, class_name), len(names), b"enabled")
     is_enabled = dss.dss_ffi.unpack(found[0], shape[0])
     dss.dss_lib.DSS_Dispose_PInteger(found)
-    rows = zip(enumerate(map(str.lower, names), start=1), is_enabled, strict=True)
-    return dict(row for row, is_on in rows if is_on)
+    return dict(compress(enumerate(map(str.lower, names), start=1), is_enabled))
 
 
 def each(dss: Any, class_name: str) -> Iterator[tuple[int, str]]:

@@ -12,6 +12,7 @@ from opendssdirect import DSSException
 from cosim.core._errors import InputError
 from cosim.core._limits import MAX_NODES
 from cosim.opendss._contexts import borrow_context
+from cosim.opendss._elements import raise_pending
 from cosim.opendss._trial import try_apart
 from cosim.opendss._warnings import Gravity, Notice, Warnings
 from cosim.opendss.script._commands import SOLVE
@@ -74,12 +75,14 @@ class Engine:
     def _load(self, script: Script) -> tuple[Script, tuple[Notice, ...]]:
         commands, notes = list(script.commands), Warnings()
         unchecked, is_first = False, _first_definitions(script.commands)
+        run = self.dss.dss_lib.Text_Set_Command
         for index, command in enumerate(script.commands):
             try:
                 # The engine's search for an element of the same name is half of a large load.
                 if is_first[index] != unchecked:
                     self.dss.Settings.AllowDuplicates(unchecked := is_first[index])
-                self.dss.Text.Command(command.text)
+                run(command.text.encode())
+                raise_pending(self.dss)
             except DSSException as error:
                 if command.text != SOLVE or error.args[0] != _CONTROL_ITERATION_LIMIT:
                     raise command.error(_reason(error, command)) from None

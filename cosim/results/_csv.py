@@ -39,13 +39,22 @@ def name_cell(name: str) -> str:
     return name
 
 
+def name_cells(names: Iterable[str]) -> list[str]:
+    """Return `name_cell` of each. Nearly always, one look at them all shows that none changes."""
+    cells = list(names)
+    starts = {name[:1] for name in cells}
+    if starts.isdisjoint(_FORMULA_STARTS) and not _NEEDS_QUOTES.search("".join(cells)):
+        return cells
+    return [*map(name_cell, cells)]
+
+
 def cell_name(cell: str) -> str:
     """Undo `name_cell`, after a CSV reader has removed the quotes."""
     return cell.removeprefix("'")
 
 
 def header(names: Iterable[str]) -> bytes:
-    return (",".join(map(name_cell, names)) + "\n").encode()
+    return (",".join(name_cells(names)) + "\n").encode()
 
 
 def rows(formats: Sequence[str], columns: Sequence[Any]) -> bytes:

@@ -8,7 +8,7 @@ from cosim.core._arrays import Floats
 from cosim.core._circuit import Circuit
 from cosim.core._scenario import Scenario
 from cosim.results._batch import Batch
-from cosim.results._csv import header, name_cell, rows, voltage_rows
+from cosim.results._csv import header, name_cells, rows, voltage_rows
 from cosim.results.metrics._all import Metrics
 
 _COST, _PU, _KW = "%.10g", "%.7f", "%.4f"
@@ -62,10 +62,10 @@ class Tables:
         self._circuit, self._scenario = circuit, scenario
         self._feeder = feeder = circuit.feeder
         self._start = np.datetime64(start, "ms")
-        self._nodes = [name_cell(name) for name in feeder.nodes.names]
-        self._inverters = [name_cell(name) for name in feeder.inverters.names]
+        self._nodes = name_cells(feeder.nodes.names)
+        self._inverters = name_cells(feeder.inverters.names)
         own = circuit.devices[len(feeder.loads.names) :][: len(feeder.generators.names)]
-        self._generators = [name_cell(name) for name in own]
+        self._generators = name_cells(own)
         self._banks = circuit.moving_banks
 
     def headers(self) -> dict[str, bytes]:
@@ -113,7 +113,7 @@ class Tables:
     def layout(self) -> dict[str, bytes]:
         circuit = self._circuit
         names, bus_of = list(circuit.buses.numbers), circuit.buses.of_node
-        cells = [name_cell(name) for name in names]
+        cells = name_cells(names)
         shown = list(dict.fromkeys(bus_of[circuit.live].tolist()))
         coordinates = self._feeder.coordinates
         places = np.array([coordinates.get(names[bus], (np.nan, np.nan)) for bus in shown])

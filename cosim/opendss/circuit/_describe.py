@@ -114,15 +114,19 @@ def describe(
 
 
 def _monitored(script: Script, buses: dict[str, Bus], ground: int) -> tuple[Nodes, Ints, Ints]:
-    rows = [
-        (f"{name}.{suffix}", plus, minus, bus.base_volts / 1e3, bus.distance_km)
-        for name, bus in buses.items()
-        for suffix, plus, minus in bus.monitored(ground)
-    ]
-    if not rows:
+    names, plus, minus, places = [], [], [], []
+    for place, (name, bus) in enumerate(buses.items()):
+        for suffix, node, other in bus.monitored(ground):
+            names.append(f"{name}.{suffix}")
+            plus.append(node)
+            minus.append(other)
+            places.append(place)
+    if not names:
         raise InputError(f"{script.path} has no energised node beyond its source.")
-    names, plus, minus, *columns = zip(*rows, strict=True)
-    return Nodes(names, *map(np.array, columns)), np.array(plus), np.array(minus)
+    base_kv = np.array([bus.base_volts for bus in buses.values()]) / 1e3
+    distance_km = np.array([bus.distance_km for bus in buses.values()])
+    nodes = Nodes(tuple(names), base_kv[places], distance_km[places])
+    return nodes, np.array(plus), np.array(minus)
 
 
 def _edge_loads(loads: Loads, legs: Legs) -> Ints:

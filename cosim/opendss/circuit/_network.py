@@ -1,6 +1,6 @@
 """Reading the network out of the engine: everything but the loads, generators and banks."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -165,7 +165,7 @@ def _read_parts(
         lengths = _line_lengths(dss, batch, names, line_units)
         return [
             Part(element, kind, (), (), 0.0, km, has_unit)
-            for element, (km, has_unit) in zip(elements, lengths, strict=True)
+            for element, km, has_unit in zip(elements, *lengths, strict=True)
         ]
     if kind in TRANSFORMERS:
         ratings = zip(batch.lists("kvs"), (kvas[0] for kvas in batch.lists("kvas")), strict=True)
@@ -181,20 +181,17 @@ def _read_parts(
 
 def _line_lengths(
     dss: Any, lines: ElementBatch, names: dict[int, str], written_units: Mapping[str, str]
-) -> Iterator[tuple[float, bool]]:
-    """Yield each line's length in km, and whether it has a unit."""
-    columns = (np.abs(lines.read("length")), *map(lines.whole_numbers, ("units", "switch")))
-    rows = zip(names.items(), *(column.tolist() for column in columns), strict=True)
-    for (index, name), length, unit, is_switch in rows:
-        if not unit and not is_switch:
-            # The engine forgets the unit when an impedance follows it.
-            unit = _UNITS.get(written_units.get(name, "")[:2], 0)
+) -> tuple[list[float], list[bool]]:
+    """Return each line's length in km, and whether it has a unit."""
+    units, is_switch = lines.whole_numbers("units"), lines.whole_numbers("switch") != 0
+    for at, (index, name) in compress(enumerate(names.items()), (units == 0).tolist()):
+        # The engine forgets the unit when an impedance follows it.
+        unit = 0 if is_switch[at] else _UNITS.get(written_units.get(name, "")[:2], 0)
         if not unit:
             dss.Lines.Idx(index)
             if code := dss.Lines.LineCode():
                 dss.LineCodes.Name(code)
                 unit = int(dss.LineCodes.Units())
-        if unit:
-            yield length * _KM[unit - 1], True
-        else:
-            yield (0.0, True) if is_switch else (length, False)
+        units[at] = unit
+    km_per_unit = np.where(units > 0, np.take(_KM, units - 1), ~is_switch)
+    return (np.abs(lines.read("length")) * km_per_unit).tolist(), ((units > 0) | is_switch).tolist()

@@ -9,7 +9,6 @@ from cosim.opendss.script._data import DataFiles, parse_point, read_coordinates
 from cosim.opendss.script._edits import Editor
 from cosim.opendss.script._includes import Statement
 from cosim.opendss.script._paths import Finder
-from cosim.opendss.script._plain import read_plain
 from cosim.opendss.script._syntax import Command, Word, fold_accents, quote, shorten, split
 from cosim.opendss.script._vocabulary import Names, command_names, option_names
 
@@ -43,8 +42,8 @@ class Vetter:
 
     def add(self, at: Statement) -> None:
         """Vet the next statement."""
-        if (line := read_plain(at.source.text)) and (text := self.editor.plain(line, at.verb)):
-            self.commands.append(_command(text, at))
+        if plain := self.editor.plain(at):
+            self.commands.append(_command(plain, at))
             return
         words, ignored = split(at.source.text, at.variables)
         try:

@@ -12,7 +12,7 @@ from cosim.core._errors import InputError, suggestion
 from cosim.opendss.script import _allowed as allowed
 from cosim.opendss.script._data import FILE_PROPERTIES, DataFiles
 from cosim.opendss.script._includes import Statement
-from cosim.opendss.script._plain import PlainLine
+from cosim.opendss.script._plain import read_plain
 from cosim.opendss.script._syntax import Word, quote, shorten, substitute, unquote
 from cosim.opendss.script._vocabulary import class_names, property_names
 
@@ -71,26 +71,29 @@ class Editor:
         head = "~" if self._can_continue else f"{self._verb} {self._target()}"
         return self._lines(head, words, at)
 
-    def plain(self, line: PlainLine, verb: str) -> str | None:
+    def plain(self, at: Statement) -> str | None:
         """Return what `edit` or `more` would make of a line, or None where they have more to do."""
-        kind = line.kind or self._kind
-        form = _plain_form(kind, line.properties)
-        if not form or not (line.kind or self._can_continue):
+        if not (parts := read_plain(at.source.text)):
             return None
-        for at in form.counts:
-            if not line.values[at].isdigit():
+        kind, name, values = parts[0].lower() or self._kind, parts[1], parts[3::2]
+        form = _plain_form(kind, parts[2::2])
+        if not form or not (name or self._can_continue):
+            return None
+        text, counts, line_units = form
+        for place in counts:
+            if not values[place].isdigit():
                 return None
         head = "~"
-        if line.kind:
+        if name:
             self._kind = self.last_class = kind
-            self._name, self._verb = line.name, "Edit"
-            head = f"{verb.capitalize()} {kind}.{line.name}"
-        if verb == "new":
+            self._name, self._verb = name, "Edit"
+            head = f"{at.verb.capitalize()} {kind}.{name}"
+        if at.verb == "new":
             self._created.add(kind)
         self._can_continue = kind in self._created
-        for at in form.line_units:
-            self.line_units[self._name.lower()] = unquote(line.values[at]).lower()
-        return head + form.text.format(*line.values)
+        for place in line_units:
+            self.line_units[self._name.lower()] = unquote(values[place]).lower()
+        return head + text % values
 
     def assign(self, words: Sequence[Word], at: Statement) -> list[str]:
         """Vet `Class.name.property=value` or `property=value`, and what follows it."""
@@ -164,7 +167,7 @@ def _plain_form(kind: str, written: tuple[str, ...]) -> _Form | None:
     if not all(names) or _NOT_PLAIN.intersection(names):
         return None
     return _Form(
-        "".join(f" {name}={{}}" for name in names),
+        "".join(f" {name.replace('%', '%%')}=%s" for name in names),
         [at for at, name in enumerate(names) if name in allowed.COUNTS],
         [at for at, name in enumerate(names) if (kind, name) == ("line", "units")],
     )

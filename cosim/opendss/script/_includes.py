@@ -82,7 +82,7 @@ class _Reader:
                 folder = self._follow(source, file, folder)
             file.length += 1
             self._lines_read += 1
-            if max(file.length, self._lines_read) > MAX_COMMANDS:
+            if file.length > MAX_COMMANDS or self._lines_read > MAX_COMMANDS:
                 raise source.error(_TOO_LONG)
         self._open.pop()
         return file

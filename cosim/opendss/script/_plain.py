@@ -5,30 +5,29 @@ file, empty value or unusual quoting, so its words can only be read in one way.
 """
 
 import re
-from typing import NamedTuple
+from functools import cache
 
-_BARE = r"[\w%.+#][\w%.+#/-]*+|-[\w.+-]++"
-_INSIDE = r"[\w%.+#/*|, \t-]++"
-_VALUE = rf"""{_BARE}|\[{_INSIDE}\]|\({_INSIDE}\)|"{_INSIDE}\""""
-_PAIR = re.compile(rf"[ \t]++([\w%]++)[ \t]*+=[ \t]*+({_VALUE})", re.ASCII)
-_HEAD = re.compile(r"~|(?:new|edit)[ \t]+(\w+)\.([\w.+#-]+)", re.ASCII | re.IGNORECASE)
-
-
-class PlainLine(NamedTuple):
-    kind: str
-    """In lower case. It and the name are empty in a continuation."""
-    name: str
-    properties: tuple[str, ...]
-    values: list[str]
-    """As written, with their quotes."""
+# Letters are spelt out, since a class of characters is then tested by one look-up.
+_NAME = "A-Za-z0-9_.+#"
+_INSIDE = rf"[{_NAME}%/*|, \t-]++"
+_HEAD = rf"(?:~|(?i:new|edit)[ \t]++([A-Za-z0-9_]++)\.([{_NAME}-]++))"
+_VALUE = rf"""[{_NAME}%/-]++|\[{_INSIDE}\]|\({_INSIDE}\)|"{_INSIDE}\""""
+_PAIR = rf"[ \t]++([A-Za-z0-9_%]++)[ \t]*+=[ \t]*+({_VALUE})"
+_MOST_PAIRS = 32
 
 
-def read_plain(text: str) -> PlainLine | None:
-    """Return the parts of a line, or None if it is not plain."""
+def read_plain(text: str) -> tuple[str, ...] | None:
+    """Return a plain line's class and name, and then each property and its value as written.
+
+    A continuation has "" for the first two. A line that is not plain gives None.
+    """
     # No plain word holds a comment's mark, so one that was in quotes leaves them open here.
-    code = text.partition("!")[0].partition("//")[0].rstrip(" \t")
-    parts = _PAIR.split(code)
-    if not (head := _HEAD.fullmatch(parts[0])) or any(parts[3::3]):
-        return None
-    kind, name = head.groups("")
-    return PlainLine(kind.lower(), name, tuple(parts[1::3]), parts[2::3])
+    code = text.partition("!")[0].partition("//")[0]
+    pairs = code.count("=")
+    found = _pattern(pairs).fullmatch(code) if pairs <= _MOST_PAIRS else None
+    return found.groups("") if found else None
+
+
+@cache
+def _pattern(pairs: int) -> re.Pattern[str]:
+    return re.compile(rf"{_HEAD}{_PAIR * pairs}[ \t]*", re.ASCII)

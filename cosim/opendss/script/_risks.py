@@ -31,11 +31,11 @@ _ORDINARY_COMMANDS = re.compile(
 )
 # Sizes and positions are used unchecked, and so are lists of names.
 _ODD_VALUE = re.compile(
-    r" (?:(?:n?phases|terminal|(?:tap)?winding|wdg)=(?![123](?: |$))"
+    r" (?=[cnptw])(?:(?:n?phases|terminal|(?:tap)?winding|wdg)=(?![123](?: |$))"
     r"|windings=(?![23](?: |$))"
-    r"|(?:npts|nconds|cond|numsteps|numharm)=(?![1-9]\d{0,6}(?: |$))"
-    r"|\w{5,}+(?:(?<=term)=(?![123](?: |$))|(?<=list)=))"
+    r"|(?:npts|nconds|cond|numsteps|numharm)=(?![1-9]\d{0,6}(?: |$)))"
 )
+_ODD_ENDING = re.compile(r" \w+(?:term=(?![123](?: |$))|list=)")
 _ODD_IN_CLASS = {
     "xycurve": re.compile(r"^New \S+ (?!npts=)| points="),
     "reactor": re.compile(" [rx]matrix="),
@@ -63,6 +63,7 @@ def risky_commands(commands: Sequence[Command]) -> tuple[Command, ...]:
             needed is None
             or (verb == "New" and needed not in text and " like=" not in text)
             or _ODD_VALUE.search(text)
+            or (("term=" in text or "list=" in text) and _ODD_ENDING.search(text))
             or (kind in _ODD_IN_CLASS and _ODD_IN_CLASS[kind].search(text))
         ):
             risky.append(command)

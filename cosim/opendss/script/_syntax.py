@@ -23,7 +23,7 @@ _WORD = re.compile(
     rf"(?:[ \t]*(=)[ \t]*(?:({_QUOTED})[,=]?|({_BARE})[ \t]*[,=]?)|[ \t]*,?)"
 )
 # Padding, the DOS end of file, a no-break space, and the byte-order mark of a joined file.
-_STRAY_MARKS = re.compile("[\0\x1a\xa0\ufeff]")
+_STRAY_MARKS = "\0\x1a\xa0\ufeff"
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _NOTHING_MORE = re.compile(r"[ \t,]*(?:$|!|//)")
 
@@ -67,7 +67,9 @@ def plain_text(data: bytes) -> str:
     if not encoding.startswith("utf"):
         # Only the bytes that are not UTF-8: a file that was edited on two systems holds both.
         text = _NOT_UTF8.sub(_as_cp1252, data.decode(errors="surrogateescape"))
-    return _STRAY_MARKS.sub(" ", text.replace("\r\n", "\n").replace("\r", "\n"))
+    for mark in _STRAY_MARKS:
+        text = text.replace(mark, " ")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _as_cp1252(match: re.Match[str]) -> str:
