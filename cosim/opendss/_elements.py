@@ -12,7 +12,7 @@ from opendssdirect import DSSException
 from cosim.core._arrays import Complexes, Ints
 from cosim.core._errors import InputError
 
-_PLAIN_NAME = re.compile(r"[\w-]+", re.ASCII)
+_PLAIN_NAME = re.compile(r"[\w():.+#/%-]+", re.ASCII)
 _QUOTES = (('"', '"'), ("'", "'"), ("[", "]"), ("{", "}"), ("(", ")"))
 
 

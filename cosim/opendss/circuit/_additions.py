@@ -10,7 +10,8 @@ import numpy as np
 from cosim.core._circuit import OPEN_BAND_PU
 from cosim.core._errors import InputError, suggestion
 from cosim.core._scenario import Plant, Scenario
-from cosim.opendss._elements import buses_of, each, quoted, text
+from cosim.opendss._batches import ElementBatch
+from cosim.opendss._elements import each, quoted, text
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._buses import ROOT3, Bus
 
@@ -63,11 +64,10 @@ def _voltage_dependence(dss: Any, factors: tuple[float, float] | None) -> Iterat
 def _load_buses(dss: Any, buses: dict[str, Bus]) -> dict[str, float]:
     """Return the nameplate load at each energised bus."""
     load_kw: dict[str, float] = defaultdict(float)
-    for index, _ in each(dss, "load"):
-        name = buses_of(dss)[0]
-        dss.Loads.Idx(index)
-        if name in buses and dss.Loads.kW() > 0:
-            load_kw[name] += dss.Loads.kW()
+    loads = ElementBatch.of_enabled(dss, "load")
+    for name, kw in zip(loads.first_buses(), loads.read("kw").tolist(), strict=True):
+        if name in buses and kw > 0:
+            load_kw[name] += kw
     return {name: kw for name, kw in load_kw.items() if not buses[name].is_source}
 
 

@@ -146,11 +146,10 @@ def _classify(sites: list[_Site], nodes: Ints, phases: Ints, volts: Complexes) -
     no_load = np.where(line_to_line[:, None], across, to_ground).mean(axis=1)
     base = np.array(given_volts) * np.where(line_to_line, ROOT3, 1)
     trusted = (base > 0) & (_apart(base, no_load) < 1.06)
-    for i in np.flatnonzero(~trusted).tolist():
-        ratings = np.array(zones[i].rated_volts(line_to_line[i]))
-        rated = ratings[_apart(ratings, no_load[i]).argmin()]
-        trusted[i] = base[i] > 0 and _apart(base[i], rated) < _BASE_TOLERANCE
-        base[i] = base[i] if trusted[i] else rated
+    doubted = np.flatnonzero(~trusted)
+    rated = np.array([zones[i].nearest_rating(line_to_line[i], no_load[i]) for i in doubted])
+    trusted[doubted] = (base[doubted] > 0) & (_apart(base[doubted], rated) < _BASE_TOLERANCE)
+    base[doubted] = np.where(trusted[doubted], base[doubted], rated)
     sizes = np.where(line_to_line[:, None], no_load[:, None], to_ground)
     return map(
         Bus,

@@ -29,6 +29,10 @@ class Zone(NamedTuple):
     def live_volts(self) -> float:
         return LIVE_SHARE * max(self.peak_volts, min(self.rated_volts(False)))
 
+    def nearest_rating(self, line_to_line: bool, volts: float) -> float:
+        ratings = self.rated_volts(line_to_line)
+        return min(ratings, key=lambda base: max(base, volts) / max(min(base, volts), 1e-9))
+
     def rated_volts(self, line_to_line: bool) -> list[float]:
         """Return the bases that its windings could give, however they are connected."""
         single = (1, _ROOT3, 2) if line_to_line else (1, _ROOT3, 1 / _ROOT3)

@@ -24,7 +24,7 @@ from cosim.opendss.script._syntax import (
 from cosim.opendss.script._vocabulary import command_names, option_names
 
 # Nearly every line of a large feeder. These change neither the folder nor a variable.
-_EDIT = re.compile(r"(new|edit|~)[ \t]+\w", re.ASCII | re.IGNORECASE)
+_EDIT = re.compile(r'(new|edit|~)[ \t]+["%\w]', re.ASCII | re.IGNORECASE)
 _TOO_LONG = f"With its includes the feeder is over the limit of {MAX_COMMANDS:,} commands."
 _TOO_DEEP = f"Includes are nested deeper than the limit of {MAX_INCLUDE_DEPTH}."
 

@@ -8,11 +8,13 @@ import re
 from functools import cache
 
 # Letters are spelt out, since a class of characters is then tested by one look-up.
-_NAME = "A-Za-z0-9_.+#"
-_INSIDE = rf"[{_NAME}%/*|, \t-]++"
-_HEAD = rf"(?:~|(?i:new|edit)[ \t]++([A-Za-z0-9_]++)\.([{_NAME}-]++))"
-_VALUE = rf"""[{_NAME}%/-]++|\[{_INSIDE}\]|\({_INSIDE}\)|"{_INSIDE}\""""
-_PAIR = rf"[ \t]++([A-Za-z0-9_%]++)[ \t]*+=[ \t]*+({_VALUE})"
+_WORD = "A-Za-z0-9_"
+_BARE = rf"[{_WORD}.+#%/-][{_WORD}.+#%/:()-]*+"
+_INSIDE = rf"[{_WORD}.+#%/:*|, \t-]++"
+_QUOTED_OR_NOT = r"""(?:"(?=[^" \t]*+")|(?![^ \t]*"))"""
+_HEAD = rf"""(?:~|(?i:new|edit)[ \t]++{_QUOTED_OR_NOT}([{_WORD}]++)\.({_BARE})"?+)"""
+_VALUE = rf"""{_BARE}|\[{_INSIDE}\]|\({_INSIDE}\)|"{_INSIDE}\""""
+_PAIR = rf"(?:[ \t]++|,[ \t]*+)([{_WORD}%]++)[ \t]*+=[ \t]*+({_VALUE})"
 _MOST_PAIRS = 32
 
 
