@@ -104,6 +104,7 @@ new pvsystem.far bus1=p.2 phases=1 kv=7.2 pmpp=50 kva=60
 new line.island bus1=i1 bus2=i2 {LINE}
 new load.partly bus1=b2 kv=12.47 kw=10
 new load.wholly bus1=b2 kv=12.47 kw=10
+edit vsource.source z1=[0.05 0.3] z0=[0.05 0.3] z2=[0.1 0.2]
 open load.partly 1 1
 open load.wholly 1
 """
@@ -114,7 +115,7 @@ def branched(tmp_path):
     return write_feeder(tmp_path, SMALL, BANKS, PLANT, REGULATOR, BRANCHES)
 
 
-@pytest.mark.parametrize("kind", ["line", "transformer", "load"])
+@pytest.mark.parametrize("kind", ["line", "transformer", "load", "vsource"])
 def test_a_batch_reads_what_each_element_gives(branched, kind):
     dss = plain_opendss(branched)
     dss.Solution.BuildYMatrix(2, True)
