@@ -6,7 +6,7 @@ last node. Units are volts, amperes and siemens.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -199,6 +199,11 @@ class Circuit:
     def stacks(self) -> list[Stack]:
         """The elements again, for work on all of them at once."""
         return by_size([e.nodes for e in self.elements], [e.y for e in self.elements])
+
+    def knowing(self, buses: Buses, stacks: list[Stack]) -> Self:
+        """Take those two from a caller that has already worked them out."""
+        vars(self).update(buses=buses, stacks=stacks)
+        return self
 
     @property
     def moving_banks(self) -> Ints:

@@ -194,8 +194,8 @@ class LocalModels:
             curvature = self._powers.curvature(tangent, controls, spread @ moved)
             hessian += curvature * objective.slot_hours
         across = grid.across_inverters @ tangent.volts
-        at_inverters = grid.across_inverters @ spread @ moved
-        along = (np.exp(-1j * np.angle(across))[:, None] * at_inverters).real
+        turned = sparse.diags_array(np.exp(-1j * np.angle(across))) @ grid.across_inverters
+        along = (turned @ spread).real @ moved
         readings = self._reading_slopes(tangent, spread, moved)
         self.slopes = Slopes(controls, v_squared, hessian, readings, grid.terminals @ along)
         self._tangent, self._taken_at = tangent, index
@@ -206,7 +206,8 @@ class LocalModels:
         if relays is None:
             return np.zeros((0, controls.count))
         volts, per_step = tangent.volts[relays.nodes], self.ac.grid.feeder.regulators.tap_step
-        columns, at_relays = [], spread[relays.nodes] @ moved
+        columns, rows = [], spread[relays.nodes]
+        at_relays = rows.real @ moved + 1j * (rows.imag @ moved)
         for unit, column in zip(np.eye(controls.count), at_relays.T, strict=True):
             size = 100 * _NUDGE * float(unit @ controls.spans)
             above, below = (

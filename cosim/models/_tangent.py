@@ -24,6 +24,8 @@ from cosim.models._grid import Grid
 _NUDGE = 1e-6
 # No smooth load is steeper than this. A nudge that crosses the edge of a load's band would be.
 _STEEPEST = 8
+_SOLVED_TOGETHER = 16
+"""The columns of so many controls stay in the cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +51,13 @@ class Tangent:
         direct = direct + grid.y_network(self.taps) + grid.y_anchors + grid.y_shunt(self.steps)
         reduced, spread = grid.backbone.reduce(direct, conjugate)
         forced = sparse.csr_array((self.amps, (self.rows, self.columns)), shape=(size, controls))
-        forced = forced[grid.backbone.nodes].toarray()
-        on_backbone = factorise(reduced)(np.vstack([forced.real, forced.imag]))
-        return spread, np.ascontiguousarray(on_backbone, dtype=float)
+        forced = forced[grid.backbone.nodes]
+        forced = sparse.vstack([forced.real, forced.imag], format="csc")
+        solve, on_backbone = factorise(reduced), np.empty(forced.shape)
+        for first in range(0, controls, _SOLVED_TOGETHER):
+            some = slice(first, first + _SOLVED_TOGETHER)
+            on_backbone[:, some] = solve(forced[:, some].toarray())
+        return spread, on_backbone
 
     def gradient(self, ac: AcModel, weights: Complexes, controls: int) -> Floats:
         """Return the slopes of Re(weights . V). Y is taken to be its own transpose."""

@@ -93,6 +93,8 @@ def _cells(form: str, column: Any) -> NDArray[np.uint8]:
 def _fixed_point(scaled: Floats, decimals: int) -> NDArray[np.uint8]:
     """Write whole numbers with a point before their last `decimals` digits."""
     blank = np.isnan(scaled)
+    if blank.all():
+        return np.zeros((len(scaled), 0), np.uint8)
     left = np.where(blank, 0, np.abs(scaled)).astype(np.int64)
     places = []
     for place in range(max(len(str(left.max())), decimals + 1)):

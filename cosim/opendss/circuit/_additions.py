@@ -13,7 +13,8 @@ from cosim.core._scenario import Plant, Scenario
 from cosim.opendss._batches import ElementBatch
 from cosim.opendss._elements import each, quoted, text
 from cosim.opendss._warnings import Gravity, Warnings
-from cosim.opendss.circuit._buses import ROOT3, Bus
+from cosim.opendss.circuit._bus_table import BusTable
+from cosim.opendss.circuit._buses import ROOT3
 
 _KVA_PER_KW = 1.08
 # Without these, OpenDSS drops output at low sun and turns a plant into an impedance past 1.1 pu.
@@ -24,7 +25,7 @@ _IDEAL_INVERTER = (
 
 
 def addition_commands(
-    dss: Any, scenario: Scenario, buses: dict[str, Bus], warnings: Warnings
+    dss: Any, scenario: Scenario, buses: BusTable, warnings: Warnings
 ) -> list[str]:
     commands = list(_voltage_dependence(dss, scenario.cvr_factors))
     load_kw = _load_buses(dss, buses) if scenario.add_pv else {}
@@ -61,14 +62,14 @@ def _voltage_dependence(dss: Any, factors: tuple[float, float] | None) -> Iterat
         yield from (f"edit {quoted(f'load.{name}')} cvrcurve=cosim_cvr" for name in curved)
 
 
-def _load_buses(dss: Any, buses: dict[str, Bus]) -> dict[str, float]:
+def _load_buses(dss: Any, buses: BusTable) -> dict[str, float]:
     """Return the nameplate load at each energised bus."""
     load_kw: dict[str, float] = defaultdict(float)
     loads = ElementBatch.of_enabled(dss, "load")
     for name, kw in zip(loads.first_buses(), loads.read("kw").tolist(), strict=True):
         if name in buses and kw > 0:
             load_kw[name] += kw
-    return {name: kw for name, kw in load_kw.items() if not buses[name].is_source}
+    return {name: kw for name, kw in load_kw.items() if not buses.is_source[buses.rows[name]]}
 
 
 def _seeded_plants(scenario: Scenario, load_kw: dict[str, float]) -> Iterator[Plant]:
@@ -86,7 +87,7 @@ def _seeded_plants(scenario: Scenario, load_kw: dict[str, float]) -> Iterator[Pl
         yield Plant(bus=bus, kw=load_kw[bus] * scale)
 
 
-def _hosted(plants: list[Plant], buses: dict[str, Bus], warnings: Warnings) -> list[Plant]:
+def _hosted(plants: list[Plant], buses: BusTable, warnings: Warnings) -> list[Plant]:
     """Move plants that would overload their service transformer to its primary side."""
     behind: dict[tuple[str, float] | None, float] = defaultdict(float)
     hosted, moved = [], 0
@@ -119,7 +120,7 @@ def _new_name(prefix: str, given: str | None, bus: str, taken: set[str]) -> str:
     return name
 
 
-def _connection(what: str, where: str, buses: dict[str, Bus]) -> str:
+def _connection(what: str, where: str, buses: BusTable) -> str:
     """Return the properties that connect a device to a bus, or to the phases that `where` names."""
     name, *wanted = where.lower().split(".")
     if name not in buses:

@@ -12,7 +12,7 @@ from cosim.core._feeder import Banks, Feeder, Loads, Nodes
 from cosim.core._scenario import Scenario
 from cosim.opendss._elements import buses_of, complexes, node_numbers, number, primitive, text
 from cosim.opendss._warnings import Gravity, Warnings
-from cosim.opendss.circuit._buses import Bus
+from cosim.opendss.circuit._bus_table import BusTable
 from cosim.opendss.circuit._devices import DeviceReader
 from cosim.opendss.circuit._network import UNMODELLED, Network
 from cosim.opendss.circuit._regulators import read_regulators, read_relays
@@ -41,7 +41,7 @@ def describe(
     study: FileStudy,
     scenario: Scenario,
     network: Network,
-    buses: dict[str, Bus],
+    buses: BusTable,
     gear: Switchgear,
     own_plants: set[str],
     warnings: Warnings,
@@ -53,10 +53,11 @@ def describe(
     """
     ground = network.ground
     base_volts, live = np.ones(ground + 1), np.zeros(ground + 1, dtype=bool)
-    phases = [node for bus in buses.values() for node in bus.phases.values()]
-    phasors = np.concatenate([[], *(bus.phasors for bus in buses.values())])
-    base_volts[phases], live[phases] = np.abs(phasors), True
-    nodes, plus, minus = _monitored(script, buses, ground)
+    base_volts[buses.nodes], live[buses.nodes] = np.abs(buses.phasors), True
+    names, rows, plus, minus = buses.monitored(network.node_names)
+    if not names:
+        raise InputError(f"{script.path} has no energised node beyond its source.")
+    nodes = Nodes(tuple(names), buses.base_volts[rows] / 1e3, buses.distance_km[rows])
 
     time = TimeReader(dss, study, warnings)
     reader = DeviceReader(dss, base_volts, live, time, warnings)
@@ -107,26 +108,10 @@ def describe(
         edge_loads=np.append(_edge_loads(loads, legs), _edge_inverters(dss, reader.elements)),
         monitored_plus=plus,
         monitored_minus=minus,
-        four_wire=any(bus.neutral for bus in buses.values()),
+        four_wire=bool(buses.neutrals),
         notes=warnings.notes(),
     )
-    return circuit, reader.indices
-
-
-def _monitored(script: Script, buses: dict[str, Bus], ground: int) -> tuple[Nodes, Ints, Ints]:
-    names, plus, minus, places = [], [], [], []
-    for place, (name, bus) in enumerate(buses.items()):
-        for suffix, node, other in bus.monitored(ground):
-            names.append(f"{name}.{suffix}")
-            plus.append(node)
-            minus.append(other)
-            places.append(place)
-    if not names:
-        raise InputError(f"{script.path} has no energised node beyond its source.")
-    base_kv = np.array([bus.base_volts for bus in buses.values()]) / 1e3
-    distance_km = np.array([bus.distance_km for bus in buses.values()])
-    nodes = Nodes(tuple(names), base_kv[places], distance_km[places])
-    return nodes, np.array(plus), np.array(minus)
+    return circuit.knowing(network.buses, network.stacks), reader.indices
 
 
 def _edge_loads(loads: Loads, legs: Legs) -> Ints:
@@ -234,7 +219,7 @@ def _banks(
     gear: Switchgear,
     elements: tuple[BankElement, ...],
     ground: int,
-    buses: dict[str, Bus],
+    buses: BusTable,
     which: slice,
 ) -> Banks:
     banks, at, kvar = gear.banks[which], [], []

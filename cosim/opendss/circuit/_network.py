@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.core._admittance import Stack, by_size
 from cosim.core._arrays import Complexes
-from cosim.core._circuit import Element
+from cosim.core._circuit import Buses, Element, number_buses
 from cosim.core._errors import InputError
 from cosim.opendss._batches import ElementBatch
 from cosim.opendss._elements import (
@@ -57,6 +57,10 @@ class Network:
     @property
     def ground(self) -> int:
         return len(self.node_names)
+
+    @cached_property
+    def buses(self) -> Buses:
+        return number_buses(self.node_names)
 
     @cached_property
     def stacks(self) -> list[Stack]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
+from typing import NamedTuple
 
 from opendssdirect import DSSException
 
@@ -38,42 +39,46 @@ class Names:
             position = index + 1
 
 
-@cache
+class _Vocabulary(NamedTuple):
+    commands: Names
+    options: Names
+    properties: dict[str, list[str]]
+
+
 def command_names() -> Names:
     """Return the commands."""
-    with borrow_context() as (dss, _):
-        return Names(map(dss.Executive.Command, range(1, dss.Executive.NumCommands() + 1)))
+    return _vocabulary().commands
 
 
-@cache
 def option_names() -> Names:
     """Return the options of Set and Solve."""
-    with borrow_context() as (dss, _):
-        return Names(map(dss.Executive.Option, range(1, dss.Executive.NumOptions() + 1)))
+    return _vocabulary().options
 
 
 @cache
 def class_names() -> frozenset[str]:
     """Return the classes of element, which cannot be abbreviated."""
-    return frozenset(_properties())
+    return frozenset(_vocabulary().properties)
 
 
 @cache
 def property_names(kind: str) -> Names:
     """Return the properties of one of `class_names()`."""
-    return Names(_properties()[kind])
+    return Names(_vocabulary().properties[kind])
 
 
 @cache
-def _properties() -> dict[str, list[str]]:
-    """Ask about every class at once, since cleaning a context takes longer than all of them."""
-    found = {}
+def _vocabulary() -> _Vocabulary:
+    """Ask for everything at once, since cleaning a context takes longer than all of it."""
     with borrow_context() as (dss, _):
+        executive, properties = dss.Executive, {}
+        commands = Names(map(executive.Command, range(1, executive.NumCommands() + 1)))
+        options = Names(map(executive.Option, range(1, executive.NumOptions() + 1)))
         dss.Text.Command("New Circuit.blank")
         for kind in dss.Basic.Classes():
             # A control complains that it has nothing to control, but it is created.
             # The names differ because a GICsource would edit the line that shares its own.
             with suppress(DSSException):
                 dss.Text.Command(f"New {kind}.{kind}")
-            found[kind.lower()] = dss.Element.AllPropertyNames()
-    return found
+            properties[kind.lower()] = dss.Element.AllPropertyNames()
+    return _Vocabulary(commands, options, properties)

@@ -14,7 +14,8 @@ from cosim.opendss._elements import buses_of, each, node_names, quoted
 from cosim.opendss._engine import Engine
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._additions import addition_commands
-from cosim.opendss.circuit._buses import ROOT3, Bus, survey_buses
+from cosim.opendss.circuit._bus_table import BusTable
+from cosim.opendss.circuit._buses import ROOT3, survey_buses
 from cosim.opendss.circuit._describe import Switchgear, describe
 from cosim.opendss.circuit._network import read_network
 from cosim.opendss.circuit._study import read_study
@@ -150,13 +151,13 @@ def _take_over(dss: Any, warnings: Warnings) -> None:
         )
 
 
-def _base_commands(buses: dict[str, Bus]) -> list[str]:
+def _base_commands(buses: BusTable) -> list[str]:
     """Return the commands that give the engine our bases: it judges convergence by them."""
     return [
         f"setkvbase bus={quoted(name)} kvln={bus.base_volts / (1e3 * factor)!r}"
-        for name, bus in buses.items()
+        for name in buses.where(buses.base_inferred)
+        for bus in [buses[name]]
         for factor in [ROOT3 if bus.line_to_line else 1]
-        if bus.base_inferred
     ]
 
 
@@ -185,7 +186,7 @@ def _starting_taps(scenario: Scenario, settled: Floats) -> Floats:
 
 
 def _split_banks(
-    dss: Any, banks: list[BankSwitch], scenario: Scenario, buses: dict[str, Bus]
+    dss: Any, banks: list[BankSwitch], scenario: Scenario, buses: BusTable
 ) -> tuple[list[BankSwitch], list[BankSwitch]]:
     """Return the banks that the policy switches, and the others."""
     known = [bank.name for bank in banks]
