@@ -131,6 +131,17 @@ def test_a_batch_reads_what_each_element_gives(branched, kind):
         assert is_open == (name == "wholly")
 
 
+def test_a_second_tap_on_a_transformer_does_not_spoil_the_fit_of_the_first(tmp_path):
+    second = "new regcontrol.two transformer=reg winding=1\nedit transformer.reg taps=[1.05 1.05]"
+    master = write_feeder(tmp_path, SMALL, REGULATOR, second, "\nset controlmode=off")
+    with assemble(read_inputs(cosim.load_scenario(master, capacitors="fixed"))) as parts:
+        tapped = parts.simulation.simulator.circuit.tapped
+    # A winding's own block goes as 1 / tap**2, and the other winding's does not move.
+    for part, (own, other) in zip(tapped, [(4, 0), (0, 4)], strict=True):
+        assert part.linear[own, own] == pytest.approx(2 * part.quadratic[own, own])
+        assert abs(part.quadratic[other, other]) < 1e-6 * abs(part.quadratic[own, own])
+
+
 @pytest.mark.parametrize("group_nodes", [1, 8000])
 def test_slopes_by_the_backbone_are_those_of_the_whole_network(branched, monkeypatch, group_nodes):
     scenario = cosim.load_scenario(branched, capacitors="fixed", start_slot=700, slots=1)

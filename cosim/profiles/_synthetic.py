@@ -17,7 +17,7 @@ from cosim.profiles._resample import DAY, MINUTE, average, interpolate, slot_edg
 _MINUTES = DAY // MINUTE
 # Days of this many loads fit the processor's cache. Those of a large feeder take 150 MB, so a day
 # is made and kept as a list of such blocks.
-_BLOCK_ROWS = 32
+_BLOCK_ROWS = 64
 _BLOCK_DRAWS = 2**16
 _HOURS = np.arange(_MINUTES) / 60
 
@@ -164,7 +164,7 @@ class SyntheticLoad(_Days):
         scale = self._scale(blocks)
         for block in blocks:
             block *= scale
-            np.minimum(block, self.ceiling, out=block)
+            block.clip(0, self.ceiling, out=block)
         return blocks
 
     def _swings(self, day: int) -> Iterator[Floats]:
@@ -237,14 +237,15 @@ class SizedLoad(SyntheticLoad):
         minutes = (slots[:, None] * self._peak_minutes + np.arange(self._peak_minutes)).ravel()
         ceiling = self.ceiling / scale
 
-        def held_and_under(block: Floats) -> Floats:
+        def held_and_over(block: Floats) -> Floats:
             some = block if len(minutes) == _MINUTES else block.take(minutes, axis=1)
             both = np.empty((2, *some.shape))
-            np.minimum(some, ceiling, out=both[0])
-            np.multiply(some, some < ceiling, out=both[1])
+            some.clip(0, ceiling, out=both[0])
+            np.greater_equal(some, ceiling, out=both[1])
             return both
 
-        total, free = scale * self._totals(map(held_and_under, blocks))
+        total, over = scale * self._totals(map(held_and_over, blocks))
+        free = total - ceiling * over
         shortfall = self._peak - total
         return shortfall, scale * (1 + shortfall / free)
 

@@ -190,16 +190,23 @@ def _measure_taps(
     dss: Any, network: Network, changers: list[TapChanger]
 ) -> tuple[TappedElement, ...]:
     """Fit each regulator's matrix, a quadratic in 1 / tap, from two more tap positions."""
-    position = {part.element.name: i for i, part in enumerate(network.parts)}
+    elements = {changer.element for changer in changers}
+    parts = enumerate(network.parts)
+    position = {part.element.name: i for i, part in parts if part.element.name in elements}
     step = 0.09
+
+    def sample(group: list[TapChanger], offset: float) -> list[Complexes]:
+        write_taps(dss, group, np.full(len(group), 1 / (1 + offset)))
+        if not offset and len(elements) == len(changers):
+            # With no other tap on the element, this is the matrix that the network was read with.
+            return [network.parts[position[changer.element]].element.y for changer in group]
+        dss.Solution.BuildYMatrix(2, False)
+        return [_primitive_of(dss, changer.element) for changer in group]
+
     tapped = {}
     for winding in {changer.winding for changer in changers}:
         group = [changer for changer in changers if changer.winding == winding]
-        samples = []
-        for offset in (step, -step, 0.0):
-            write_taps(dss, group, np.full(len(group), 1 / (1 + offset)))
-            dss.Solution.BuildYMatrix(2, False)
-            samples.append([_primitive_of(dss, changer.element) for changer in group])
+        samples = [sample(group, offset) for offset in (step, -step, 0.0)]
         for changer, above, below, middle in zip(group, *samples, strict=True):
             tapped[changer] = TappedElement(
                 position[changer.element],

@@ -36,6 +36,7 @@ class DeviceReader:
         self._time = time
         self._legs: list[dict[str, Any]] = []
         self._count = 0
+        self._conductors: dict[str, tuple[Ints, Ints]] = {}
         self.indices: dict[str, list[int]] = {}
         """The engine's index of each device that was read, by class."""
         self.elements: list[str] = []
@@ -149,6 +150,8 @@ class DeviceReader:
         dead = [f"{kind}.{names.pop(index)}" for index in compress(list(names), is_dead.tolist())]
         self._warnings.name(Gravity.SUSPECT, "Not energised, and left out: {}.", dead)
         self.indices[kind] = list(names)
+        widths = np.diff(edges)
+        self._conductors[kind] = nodes[np.repeat(~is_dead, widths)], widths[~is_dead]
         self.elements += [f"{kind}.{name}" for name in names.values()]
         return ElementBatch(self._dss, kind, list(names)), list(names.values())
 
@@ -170,11 +173,12 @@ class DeviceReader:
             "cvr": np.zeros((count, 2)),
             "zipv": np.zeros((count, 7)),
         } | of_loads
-        nodes, edges = batch.conductors(len(self._live) - 1)
+        nodes, widths = self._conductors[kind]
         first, device = np.cumsum(phases) - phases, np.repeat(np.arange(count), phases)
-        leg, width = np.arange(len(device)) - first[device], np.diff(edges)[device]
-        plus = nodes[edges[device] + leg]
-        minus = nodes[edges[device] + np.where(delta[device], (leg + 1) % width, width - 1)]
+        leg, width = np.arange(len(device)) - first[device], widths[device]
+        start = (np.cumsum(widths) - widths)[device]
+        plus = nodes[start + leg]
+        minus = nodes[start + np.where(delta[device], (leg + 1) % width, width - 1)]
         by_leg = {key: np.repeat(values, phases, axis=0) for key, values in by_device.items()}
         self._legs.append(by_leg | {"plus": plus, "minus": minus})
         self._count += count

@@ -120,21 +120,23 @@ def _ratings(
 ) -> tuple[dict[int, set[tuple[float, int]]], dict[int, tuple[str, float]]]:
     """Return `Zone.ratings` and `Zone.supply` by zone, working outward from the sources."""
     ratings: dict[int, set[tuple[float, int]]] = {}
-    transformers: dict[int, list[Part]] = defaultdict(list)
+    transformers: dict[int, list[tuple[Part, list[int]]]] = defaultdict(list)
     for part in parts:
         if part.kind == "vsource":
             ratings[zone_of_bus[part.buses[0]]] = {(part.rated_kv[0] * 1e3, part.element.phases)}
         elif part.kind in TRANSFORMERS:
-            for zone in {zone_of_bus[bus] for bus in part.buses}:
-                transformers[zone].append(part)
+            sides = [zone_of_bus[bus] for bus in part.buses]
+            for zone in set(sides):
+                transformers[zone].append((part, sides))
 
     supplies: dict[int, tuple[str, float]] = {}
     queue = deque(ratings)
     while queue:
         upstream = queue.popleft()
         fed: dict[int, set[tuple[float, int]]] = defaultdict(set)
-        for part in transformers[upstream]:
-            sides = [zone_of_bus[bus] for bus in part.buses]
+        for part, sides in transformers[upstream]:
+            if all(map(ratings.__contains__, sides)):
+                continue
             primary_kv = part.rated_kv[sides.index(upstream)]
             for zone, kv in dict(zip(sides, part.rated_kv, strict=True)).items():
                 if zone in ratings:
