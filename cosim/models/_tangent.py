@@ -24,6 +24,8 @@ from cosim.models._grid import Grid
 _NUDGE = 1e-6
 # No smooth load is steeper than this. A nudge that crosses the edge of a load's band would be.
 _STEEPEST = 8
+_SOLVED_TOGETHER = 16
+"""The columns of so many controls stay in the cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +42,22 @@ class Tangent:
     amps: Complexes
     """With `rows` and `columns`, the entries of D."""
 
-    def volts_per_control(self, grid: Grid, controls: int) -> Complexes:
+    def volts_per_control(self, grid: Grid, controls: int) -> tuple[Any, Floats]:
+        """Return the slopes of the node voltages as a product of two, the first of them sparse."""
         across, size = grid.across_legs, len(self.volts)
+        if not controls:
+            return sparse.csr_array((size, 0), dtype=complex), np.zeros((0, 0))
         direct, conjugate = (across.T @ sparse.diags_array(d) @ across for d in (self.a, self.b))
         direct = direct + grid.y_network(self.taps) + grid.y_anchors + grid.y_shunt(self.steps)
-        total, difference = direct + conjugate, direct - conjugate
-        real_form = sparse.block_array(
-            [[total.real, -difference.imag], [total.imag, difference.real]], format="csc"
-        )
-        forced = np.zeros((size, controls), dtype=complex)
-        np.add.at(forced, (self.rows, self.columns), self.amps)
-        if not controls:
-            return forced
-        solved = factorise(real_form)(np.vstack([forced.real, forced.imag]))
-        return np.asarray(solved[:size] + 1j * solved[size:])
+        reduced, spread = grid.backbone.reduce(direct, conjugate)
+        forced = sparse.csr_array((self.amps, (self.rows, self.columns)), shape=(size, controls))
+        forced = forced[grid.backbone.nodes]
+        forced = sparse.vstack([forced.real, forced.imag], format="csc")
+        solve, on_backbone = factorise(reduced), np.empty(forced.shape)
+        for first in range(0, controls, _SOLVED_TOGETHER):
+            some = slice(first, first + _SOLVED_TOGETHER)
+            on_backbone[:, some] = solve(forced[:, some].toarray())
+        return spread, on_backbone
 
     def gradient(self, ac: AcModel, weights: Complexes, controls: int) -> Floats:
         """Return the slopes of Re(weights . V). Y is taken to be its own transpose."""

@@ -4,18 +4,21 @@ The constants are fitted to the one-minute statistics of measured homes and pane
 `docs/profiles.md` lists.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cosim.core._arrays import Floats, Ints
+from cosim.core._arrays import Bools, Floats, Ints
 from cosim.profiles._resample import DAY, MINUTE, average, interpolate, slot_edges
 
 _MINUTES = DAY // MINUTE
-# Days of this many loads fit the processor's cache. Those of a large feeder take 150 MB.
-_BLOCK_ROWS = 32
+# Days of this many loads fit the processor's cache. Those of a large feeder take 150 MB, so a day
+# is made and kept as a list of such blocks.
+_BLOCK_ROWS = 64
+_BLOCK_DRAWS = 2**16
 _HOURS = np.arange(_MINUTES) / 60
 
 
@@ -32,30 +35,34 @@ class _Chain:
 
     def day(self, seed: int, day: int, copies: int) -> Floats:
         """Return a day of independent copies, a row a copy and a column a minute."""
-        return np.concatenate([np.empty((0, _MINUTES)), *self.blocks(seed, day, copies)])
+        return next(self.blocks(seed, day, [copies]))
 
-    def blocks(self, seed: int, day: int, copies: int) -> Iterator[Floats]:
-        """Yield the rows of `day`, some at a time."""
-        rng = self._rng(seed, day)
+    def blocks(self, seed: int, day: int, counts: list[int]) -> Iterator[Floats]:
+        """Yield the rows of `day`, so many at a time."""
+        rng, copies = self._rng(seed, day), sum(counts)
         at_midnight = rng.random(copies)
+        # A day ends in the state that opens the next, so days join up yet can be made in any order.
+        at_end = self._rng(seed, day + 1).random(copies)
+        draws = self._draws(rng, copies)
+        for begin, end in pairwise(accumulate(counts, initial=0)):
+            is_edge = np.unpackbits(draws[begin:end], count=(end - begin) * _MINUTES + 1).view(bool)
+            is_edge[::_MINUTES] = True
+            edges = is_edge.nonzero()[0]
+            midnights = edges.searchsorted(np.arange(0, len(is_edge), _MINUTES))
+            uniform = rng.random(len(edges) - 1)
+            uniform[midnights[1:] - 1] = at_end[begin:end]
+            uniform[midnights[:-1]] = at_midnight[begin:end]
+            yield self.state(uniform).repeat(edges[1:] - edges[:-1]).reshape(-1, _MINUTES)
+
+    def _draws(self, rng: np.random.Generator, copies: int) -> NDArray[np.uint8]:
+        """Return a bit for each minute of each copy: whether it draws a new state."""
         size = copies * _MINUTES
-        midnights = np.arange(copies) * _MINUTES
         draws = np.zeros(size, dtype=np.bool_)
         # Scattering a Poisson number of draws costs far less than a coin toss in every minute.
-        draws[rng.integers(size, size=rng.poisson(size / self.hold_minutes))] = True
-        draws[midnights] = True
-        starts = np.flatnonzero(draws)
-        uniform = rng.random(len(starts))
-        # A day ends in the state that opens the next, so days join up yet can be made in any order.
-        first = np.searchsorted(starts, midnights)
-        last = np.append(first[1:], len(starts)) - 1
-        uniform[last] = self._rng(seed, day + 1).random(copies)
-        uniform[first] = at_midnight
-        minutes = np.diff(starts, append=size)
-        for begin, end in pairwise([*first[::_BLOCK_ROWS], len(starts)]):
-            yield np.repeat(self.state(uniform[begin:end]), minutes[begin:end]).reshape(
-                -1, _MINUTES
-            )
+        count = rng.poisson(size / self.hold_minutes)
+        for done in range(0, count, _BLOCK_DRAWS):
+            draws[rng.integers(size, size=min(count - done, _BLOCK_DRAWS))] = True
+        return np.packbits(draws).reshape(copies, _MINUTES // 8)
 
     def _rng(self, seed: int, day: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(self.stream, day)))
@@ -101,10 +108,10 @@ _DIFFUSE_LIGHT = 0.15
 class _Days:
     """A series that is made a day of minutes at a time, and read by slot."""
 
-    def __init__(self, make_day: Callable[[int], Floats], slot: int) -> None:
+    def __init__(self, make_day: Callable[[int], list[Floats]], slot: int) -> None:
         self._make_day = make_day
         self._slot = slot
-        self._recent: dict[int, Floats] = {}
+        self._recent: dict[int, list[Floats]] = {}
 
     def rows(self, start: int, stop: int) -> Floats:
         # Taking a day's worth at a time bounds the memory when slots are long.
@@ -123,19 +130,18 @@ class _Days:
         return average(times, values, edges)
 
     def _minutes(self, start: int, stop: int) -> Floats:
-        return np.concatenate(
-            [
-                self._day(day)[max(start - day * _MINUTES, 0) : stop - day * _MINUTES]
-                for day in range(start // _MINUTES, (stop - 1) // _MINUTES + 1)
-            ]
-        )
+        parts = []
+        for day in range(start // _MINUTES, (stop - 1) // _MINUTES + 1):
+            minutes = slice(max(start - day * _MINUTES, 0), stop - day * _MINUTES)
+            parts.append(np.concatenate([block[:, minutes] for block in self._day(day)]))
+        return np.ascontiguousarray(np.concatenate(parts, axis=1).T)
 
-    def _day(self, day: int) -> Floats:
+    def _day(self, day: int) -> list[Floats]:
         if day not in self._recent:
             self._recent = {
                 near: rows for near, rows in self._recent.items() if abs(near - day) < 2
             }
-            self._recent[day] = np.ascontiguousarray(self._make_day(day).T)
+            self._recent[day] = self._make_day(day)
         return self._recent[day]
 
 
@@ -146,38 +152,46 @@ class SyntheticLoad(_Days):
         super().__init__(self._day_of_load, slot)
         self._seed = seed
         self._peak = peak
+        self.ceiling = np.inf
         sizes = np.abs(nameplate_kw) if nameplate_kw.any() else np.ones(len(nameplate_kw))
         self._weights = sizes / sizes.sum()
         # Slots that do not tile the day and its minutes leave the peak to the single minutes.
         self._peak_minutes = slot // MINUTE if slot % MINUTE == DAY % slot == 0 else 1
 
-    def _day_of_load(self, day: int) -> Floats:
-        loads = self._swings(day)
-        loads *= _DAILY_LOAD * _NEIGHBOURHOOD.day(self._seed, day, 1)
-        return self._scaled(loads)
+    def _day_of_load(self, day: int) -> list[Floats]:
+        shared = _DAILY_LOAD * _NEIGHBOURHOOD.day(self._seed, day, 1)
+        blocks = [np.multiply(swings, shared, out=swings) for swings in self._swings(day)]
+        scale = self._scale(blocks)
+        for block in blocks:
+            block *= scale
+            block.clip(0, self.ceiling, out=block)
+        return blocks
 
-    def _swings(self, day: int) -> Floats:
-        loads = np.zeros((len(self._weights), _MINUTES))
-        self._add_homes(loads, np.arange(len(loads)), day)
-        return loads
+    def _swings(self, day: int) -> Iterator[Floats]:
+        return self._homes(day, np.ones(len(self._weights), dtype=np.bool_))
 
-    def _add_homes(self, loads: Floats, rows: Ints, day: int, batch: int = 0) -> None:
-        """Add a home to each of these rows. Homes and batches are independent of each other."""
+    def _homes(self, day: int, wanted: Bools, batch: int = 0) -> Iterator[Floats]:
+        """Yield a home for each wanted row, by block. Homes and batches are independent."""
+        counts = [int(wanted[rows].sum()) for rows in _blocks(len(wanted))]
         chains = (replace(c, stream=c.stream + 100 * batch) for c in _APPLIANCES)
-        blocks = (chain.blocks(self._seed, day, len(rows)) for chain in chains)
-        for block, homes, *others in zip(_blocks(len(rows)), *blocks, strict=True):
+        blocks = (chain.blocks(self._seed, day, counts) for chain in chains)
+        for homes, *others in zip(*blocks, strict=True):
             for appliances in others:
                 homes += appliances
-            loads[rows[block]] += homes
+            yield homes
 
-    def _scaled(self, loads: Floats) -> Floats:
-        loads *= self._peak / self._totals(loads).max()
-        return loads
+    def _scale(self, blocks: list[Floats]) -> float:
+        return float(self._peak / self._totals(blocks).max())
 
-    def _totals(self, loads: Floats, rows: slice = slice(None)) -> Floats:
+    def _totals(self, blocks: Iterable[Floats]) -> Floats:
+        """Return the total in each slot. The blocks may have further axes before the rows."""
         # Not a BLAS product, whose last digit can depend on the number of threads.
-        total = np.einsum("i,ij->j", self._weights[rows], loads)
-        return np.asarray(total.reshape(-1, self._peak_minutes).mean(axis=1))
+        parts = [
+            np.einsum("i,...ij->...j", self._weights[rows], block)
+            for rows, block in zip(_blocks(len(self._weights)), blocks, strict=True)
+        ]
+        total = np.sum(parts, axis=0)
+        return np.asarray(total.reshape(*total.shape[:-1], -1, self._peak_minutes).mean(axis=-1))
 
 
 class SizedLoad(SyntheticLoad):
@@ -192,36 +206,48 @@ class SizedLoad(SyntheticLoad):
         self._sizes = np.maximum(np.abs(nameplate_kw) / _HOME_KW, 1)
         self.ceiling = max(1.0, _HEADROOM * peak)
 
-    def _swings(self, day: int) -> Floats:
+    def _swings(self, day: int) -> Iterator[Floats]:
         """Average a few homes, and narrow their swing to that of all."""
         drawn = np.minimum(np.floor(self._sizes), _HOMES_DRAWN)
-        loads = np.zeros((len(drawn), _MINUTES))
-        for batch in range(int(drawn.max())):
-            self._add_homes(loads, np.flatnonzero(drawn > batch), day, batch)
         narrowing = 1 / np.sqrt(drawn * self._sizes)
-        loads *= narrowing[:, None]
-        loads += (_HOME_MEAN * (1 - drawn * narrowing))[:, None]
-        return loads
+        rest = _HOME_MEAN * (1 - drawn * narrowing)
+        batches = (self._homes(day, drawn > batch, batch) for batch in range(int(drawn.max())))
+        for rows, loads, *others in zip(_blocks(len(drawn)), *batches, strict=True):
+            for batch, homes in enumerate(others, start=1):
+                loads[drawn[rows] > batch] += homes
+            loads *= narrowing[rows, None]
+            loads += rest[rows, None]
+            yield loads
 
-    def _scaled(self, loads: Floats) -> Floats:
+    def _scale(self, blocks: list[Floats]) -> float:
         """Scale up until the services under the ceiling make good what the others lose to it."""
-        scale = self._peak / self._totals(loads).max()
-        # Each total is concave in the scale, so Newton's steps never pass the peak.
+        # A slot's total is concave in the scale, so Newton's steps never pass the peak, and one
+        # that was taken earlier stays a lower bound on the scale at which that slot reaches it.
+        bounds = self._peak / self._totals(blocks)
         while True:
-            parts = [
-                self._held(loads[rows], rows, self.ceiling / scale) for rows in _blocks(len(loads))
-            ]
-            total, free = scale * np.sum(parts, axis=0)
-            shortfall = self._peak - total
+            scale = float(bounds.min())
+            _, (reach,) = self._newton(blocks, np.array([bounds.argmin()]), scale)
+            near = np.flatnonzero(bounds <= max(reach, scale))
+            shortfall, bounds[near] = self._newton(blocks, near, scale)
             if shortfall.min() < 1e-9 * self._peak:
-                loads *= scale
-                return np.minimum(loads, self.ceiling, out=loads)
-            scale *= 1 + (shortfall / free).min()
+                return scale
 
-    def _held(self, loads: Floats, rows: slice, ceiling: float) -> tuple[Floats, Floats]:
-        """Return these rows' totals when held to a ceiling, and the totals of those under it."""
-        under = loads * (loads < ceiling)
-        return self._totals(np.minimum(loads, ceiling), rows), self._totals(under, rows)
+    def _newton(self, blocks: list[Floats], slots: Ints, scale: float) -> tuple[Floats, Floats]:
+        """Return how far these slots are from the peak at this scale, and each one's next."""
+        minutes = (slots[:, None] * self._peak_minutes + np.arange(self._peak_minutes)).ravel()
+        ceiling = self.ceiling / scale
+
+        def held_and_over(block: Floats) -> Floats:
+            some = block if len(minutes) == _MINUTES else block.take(minutes, axis=1)
+            both = np.empty((2, *some.shape))
+            some.clip(0, ceiling, out=both[0])
+            np.greater_equal(some, ceiling, out=both[1])
+            return both
+
+        total, over = scale * self._totals(map(held_and_over, blocks))
+        free = total - ceiling * over
+        shortfall = self._peak - total
+        return shortfall, scale * (1 + shortfall / free)
 
 
 def _blocks(rows: int) -> list[slice]:
@@ -236,10 +262,9 @@ class SyntheticSun(_Days):
         self._seed = seed
         self._plants = plants
 
-    def _panels(self, day: int) -> Floats:
+    def _panels(self, day: int) -> list[Floats]:
         seed, count = self._seed, self._plants
         local = _UNDER_LOCAL_CLOUD.day(seed, day, count) < _LOCAL_SHARE
         cloud = np.where(local, _LOCAL_CLOUD.day(seed, day, count), _SHARED_CLOUD.day(seed, day, 1))
         light = np.clip(1 - cloud - _WEATHER.day(seed, day, 1), _DIFFUSE_LIGHT, 1)
-        panels: Floats = _CLEAR_SKY * light * _HAZE.day(seed, day, count)
-        return panels
+        return [_CLEAR_SKY * light * _HAZE.day(seed, day, count)]

@@ -1,7 +1,6 @@
 """The columns of each table, and their rows as bytes."""
 
 from datetime import datetime
-from itertools import combinations, compress
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from cosim.core._arrays import Floats
 from cosim.core._circuit import Circuit
 from cosim.core._scenario import Scenario
 from cosim.results._batch import Batch
-from cosim.results._csv import header, name_cell, rows, voltage_rows
+from cosim.results._csv import header, name_cells, rows, voltage_rows
 from cosim.results.metrics._all import Metrics
 
 _COST, _PU, _KW = "%.10g", "%.7f", "%.4f"
@@ -44,15 +43,29 @@ _NODES = {
 }
 
 
+def _joined_buses(circuit: Circuit) -> list[list[int]]:
+    """Return the two ends of each join between energised buses, in the order of the elements."""
+    bus_of, found = np.where(circuit.live, circuit.buses.of_node, -1), []
+    for positions, nodes, _ in circuit.stacks:
+        at = bus_of[nodes]
+        is_new = (at >= 0) & ~np.tril(at[:, :, None] == at[:, None, :], -1).any(axis=2)
+        k, i, j = np.nonzero(np.triu(is_new[:, :, None] & is_new[:, None, :], 1))
+        found.append([positions[k], at[k, i], at[k, j]])
+    joins = np.hstack(found)
+    ends = joins[1:, np.argsort(joins[0], kind="stable")]
+    first = np.unique(ends[0] * len(bus_of) + ends[1], return_index=True)[1]
+    return list(ends[:, np.sort(first)].tolist())
+
+
 class Tables:
     def __init__(self, circuit: Circuit, scenario: Scenario, start: datetime) -> None:
         self._circuit, self._scenario = circuit, scenario
         self._feeder = feeder = circuit.feeder
         self._start = np.datetime64(start, "ms")
-        self._nodes = [name_cell(name) for name in feeder.nodes.names]
-        self._inverters = [name_cell(name) for name in feeder.inverters.names]
+        self._nodes = name_cells(feeder.nodes.names)
+        self._inverters = name_cells(feeder.inverters.names)
         own = circuit.devices[len(feeder.loads.names) :][: len(feeder.generators.names)]
-        self._generators = [name_cell(name) for name in own]
+        self._generators = name_cells(own)
         self._banks = circuit.moving_banks
 
     def headers(self) -> dict[str, bytes]:
@@ -99,20 +112,16 @@ class Tables:
 
     def layout(self) -> dict[str, bytes]:
         circuit = self._circuit
-        bus_of = [name.rpartition(".")[0] for name in circuit.node_names]
-        live = circuit.live.tolist()
-        cells = {bus: name_cell(bus) for bus in dict.fromkeys(compress(bus_of, live))}
-        places = np.array([self._feeder.coordinates.get(bus, (np.nan, np.nan)) for bus in cells])
-        pairs = dict.fromkeys(
-            pair
-            for element in circuit.elements
-            for ends in [{cells[bus_of[n]]: None for n in element.nodes.tolist() if live[n]}]
-            for pair in combinations(ends, 2)
-        )
+        names, bus_of = list(circuit.buses.numbers), circuit.buses.of_node
+        cells = name_cells(names)
+        shown = list(dict.fromkeys(bus_of[circuit.live].tolist()))
+        coordinates = self._feeder.coordinates
+        places = np.array([coordinates.get(names[bus], (np.nan, np.nan)) for bus in shown])
+        pairs = [f"{cells[a]},{cells[b]}" for a, b in zip(*_joined_buses(circuit), strict=True)]
         return {
             "buses": header(["bus", "x", "y"])
-            + rows(["%s", "%.12g", "%.12g"], [list(cells.values()), *places.T]),
-            "branches": header(["from_bus", "to_bus"]) + rows(["%s"], [list(map(",".join, pairs))]),
+            + rows(["%s", "%.12g", "%.12g"], [[cells[bus] for bus in shown], *places.T]),
+            "branches": header(["from_bus", "to_bus"]) + rows(["%s"], [pairs]),
         }
 
     def _slot_rows(self, batch: Batch) -> bytes:

@@ -2,14 +2,15 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.core._admittance import assemble, factorise
-from cosim.core._arrays import Complexes
+from cosim.core._admittance import assemble_stacks, factorise
+from cosim.core._arrays import Bools, Complexes, Floats, Ints
+from cosim.opendss._elements import raise_pending, strings
 from cosim.opendss._warnings import Gravity, Warnings
+from cosim.opendss.circuit._bus_table import BusTable
 from cosim.opendss.circuit._network import Network
 from cosim.opendss.circuit._neutrals import find_neutrals
 from cosim.opendss.circuit._zones import LIVE_SHARE, Topology, Zone
@@ -19,153 +20,138 @@ ROOT3 = math.sqrt(3)
 _BASE_TOLERANCE = 1.12
 
 
-@dataclass(frozen=True)
-class Bus:
-    """An energised bus."""
+class _Sites(NamedTuple):
+    """What is known of the energised buses before their voltages are looked at. See `BusTable`."""
 
-    phases: dict[int, int]
-    """The node of each energised phase, by its number on the bus."""
-    line_to_line: bool
-    base_volts: float
-    """Line to line where the bus is monitored so, else line to neutral."""
-    phasors: Complexes
-    """Each phase's voltage to neutral or ground when the bus is at 1 pu."""
-    distance_km: float
-    is_source: bool
-    base_inferred: bool
-    no_load_pu: float
-    corner: tuple[int, int] | None
-    """The number and the node of the grounded phase of a corner-grounded delta."""
-    neutral: tuple[int, int] | None
-    """The number and the node of the neutral conductor that its phases are monitored against."""
-    supply: tuple[str, float] | None
-    """The primary bus and the kVA of the transformers that feed it, if any do."""
-
-    def monitored(self, ground: int) -> list[tuple[str, int, int]]:
-        """Return the suffix and the two nodes of each voltage that the bus is monitored by."""
-        if self.is_source:
-            return []
-        if not self.line_to_line:
-            minus = self.neutral[1] if self.neutral else ground
-            return [(str(phase), node, minus) for phase, node in self.phases.items()]
-        nodes = self.phases | dict([self.corner] if self.corner else [])
-        return [(f"{a}-{b}", nodes[a], nodes[b]) for a, b in _pairs(list(nodes))]
+    rows: dict[str, int]
+    edges: Ints
+    nodes: Ints
+    phases: Ints
+    zones: list[Zone]
+    spare: dict[int, dict[int, int]]
+    """By row, the nodes that are not energised, by their numbers on the bus."""
+    neutrals: dict[int, tuple[int, int]]
+    given_volts: Floats
+    distance_km: Floats
+    is_source: Bools
 
 
-def survey_buses(dss: Any, network: Network, warnings: Warnings) -> dict[str, Bus]:
-    """Return the energised buses by name, as found from the network's no-load voltages."""
-    y = assemble(((p.element.nodes, p.element.y) for p in network.parts), network.ground)
-    volts = factorise(y)(network.source_amps)
-    nodes: dict[str, dict[int, int]] = defaultdict(dict)
-    index: dict[str, int] = {}
-    numbers = []
-    for node, name in enumerate(network.node_names):
-        bus, _, phase = name.rpartition(".")
-        nodes[bus][int(phase)] = node
-        numbers.append(index.setdefault(bus, len(index)))
-    bus_of, magnitudes = np.array([*numbers, -1]), np.abs(volts)
+def survey_buses(dss: Any, network: Network, warnings: Warnings) -> BusTable:
+    """Return the energised buses, as found from the network's no-load voltages."""
+    volts = factorise(assemble_stacks(network.stacks, network.ground))(network.source_amps)
+    (index, bus_of), magnitudes = network.buses, np.abs(volts)
     sources = {part.buses[0] for part in network.parts if part.kind == "vsource"}
     topology = Topology(network, index, bus_of)
-    distance, zones = topology.distances_km(sources).round(7).tolist(), topology.zones(magnitudes)
-    floors = [
-        zone.live_volts if zone and math.isfinite(km) else np.inf
-        for zone, km in zip(zones, distance, strict=True)
-    ]
+    distance = topology.distances_km(sources).round(7)
+    zones, live_volts = topology.zones(magnitudes)
+    floors = np.where(np.isfinite(distance), live_volts, np.inf)
     is_live = magnitudes > np.append(floors, np.inf)[bus_of]
     neutrals = find_neutrals(network, is_live, magnitudes)
-    # One bus at a time, Python's own numbers are several times faster than numpy's.
-    node_volts, node_is_live, given_volts = volts.tolist(), is_live.tolist(), _given_bases(dss)
-    buses, dead = {}, []
-    for (name, phases), zone, km in zip(nodes.items(), zones, distance, strict=True):
-        live = {k: phases[k] for k in sorted(phases) if node_is_live[phases[k]]}
-        if zone and live:
-            neutral = neutrals.of_bus(phases) if len(live) < len(phases) else None
-            buses[name] = _classify(
-                live, phases, neutral, node_volts, zone, given_volts[name], km, name in sources
-            )
-        elif not neutrals.is_neutral[list(phases.values())].all():
-            dead.append(name)
+
+    phase_of = np.array([int(name.rpartition(".")[2]) for name in network.node_names])
+    spare: dict[int, dict[int, int]] = defaultdict(dict)
+    for node in np.flatnonzero(~is_live[:-1]).tolist():
+        spare[int(bus_of[node])][int(phase_of[node])] = node
+    live = np.flatnonzero(is_live)
+    live = live[np.lexsort((phase_of[live], bus_of[live]))]
+    numbers, starts = np.unique(bus_of[live], return_index=True)
+    names, given_volts = list(index), _given_bases(dss)
+    rows = {names[bus]: row for row, bus in enumerate(numbers.tolist())}
+    spare_by_row = {rows[names[bus]]: nodes for bus, nodes in spare.items() if names[bus] in rows}
+    sites = _Sites(
+        rows=rows,
+        edges=np.append(starts, len(live)),
+        nodes=live,
+        phases=phase_of[live],
+        zones=[zones[bus] for bus in numbers.tolist()],
+        spare=spare_by_row,
+        neutrals={r: n for r, nodes in spare_by_row.items() if (n := neutrals.of_bus(nodes))},
+        given_volts=np.array([given_volts[name] for name in rows]),
+        distance_km=distance[numbers],
+        is_source=np.isin(numbers, [index[name] for name in sources]),
+    )
+    buses = _classify(sites, volts)
+    dead = [
+        names[bus]
+        for bus in sorted(spare)
+        if names[bus] not in rows and not neutrals.is_neutral[list(spare[bus].values())].all()
+    ]
     _warn(network, buses, dead, warnings)
     return buses
 
 
 def _given_bases(dss: Any) -> dict[str, float]:
     """Return the base that the file gives each bus, in volts to neutral."""
-    bases = {}
-    for index, name in enumerate(dss.Circuit.AllBusNames()):
-        dss.Circuit.SetActiveBusi(index)
-        bases[name.lower()] = dss.Bus.kVBase() * 1e3
+    lib, bases = dss.dss_lib, {}
+    for index, name in enumerate(strings(dss, lib.Circuit_Get_AllBusNames)):
+        lib.Circuit_SetActiveBusi(index)
+        bases[name.lower()] = lib.Bus_Get_kVBase() * 1e3
+    raise_pending(dss)
     return bases
 
 
-def _pairs(phases: list[int]) -> list[tuple[int, int]]:
-    if len(phases) == 2:
-        return [(phases[0], phases[1])]
-    return list(zip(phases, phases[1:] + phases[:1], strict=True))
-
-
-def _classify(
-    live: dict[int, int],
-    nodes: dict[int, int],
-    neutral: tuple[int, int] | None,
-    volts: list[complex],
-    zone: Zone,
-    given_volts: float,
-    distance_km: float,
-    is_source: bool,
-) -> Bus:
-    common = volts[neutral[1]] if neutral else 0
-    phase_volts = [volts[node] - common for node in live.values()]
-    to_ground = [abs(v) for v in phase_volts]
-    across = [abs(volts[live[a]] - volts[live[b]]) for a, b in _pairs(list(live))]
+def _classify(sites: _Sites, volts: Complexes) -> BusTable:
+    nodes, starts, counts = sites.nodes, sites.edges[:-1], np.diff(sites.edges)
+    ground, row_of = len(volts) - 1, np.repeat(np.arange(len(counts)), counts)
+    common = np.full(len(counts), ground)
+    common[list(sites.neutrals)] = [node for _, node in sites.neutrals.values()]
+    following = np.roll(nodes, -1)
+    following[starts + counts - 1] = nodes[starts]
+    phase_volts, between = volts[nodes] - volts[common[row_of]], volts[nodes] - volts[following]
+    to_ground, across = (np.hypot(v.real, v.imag) for v in (phase_volts, between))
+    lowest, narrowest = (np.minimum.reduceat(sizes, starts) for sizes in (to_ground, across))
+    highest, widest = (np.maximum.reduceat(sizes, starts) for sizes in (to_ground, across))
     # A high-leg delta is grounded, but only its line-to-line voltages are equal.
-    high_leg = max(to_ground) > 1.5 * min(to_ground) and max(across) < 1.2 * min(across)
+    high_leg = (highest > 1.5 * lowest) & (widest < 1.2 * narrowest)
     # With one corner grounded, the other two are as far from each other as from ground.
-    corner = None
-    if len(live) == 2 and all(_apart(across[0], v) < 1.15 for v in to_ground):
-        corner = next((item for item in nodes.items() if item[0] not in live), (0, len(volts) - 1))
-    delta = high_leg or corner is not None or not (zone.grounded or neutral)
-    line_to_line = delta and min(across) > LIVE_SHARE * max(to_ground)
-    monitored = across if line_to_line else to_ground
-    no_load = sum(monitored) / len(monitored)
-    given = given_volts * (ROOT3 if line_to_line else 1)
-    base, trusted = given, given > 0 and _apart(given, no_load) < 1.06
-    if not trusted:
-        rated = min(zone.rated_volts(line_to_line), key=lambda base: _apart(base, no_load))
-        trusted = given > 0 and _apart(given, rated) < _BASE_TOLERANCE
-        base = given if trusted else rated
-    phasors = np.array([v * base / (no_load if line_to_line else abs(v)) for v in phase_volts])
-    return Bus(
-        phases=live,
+    cornered = (counts == 2) & (_apart(widest, lowest) < 1.15) & (_apart(widest, highest) < 1.15)
+    floats = (common == ground) & np.array([not zone.grounded for zone in sites.zones], bool)
+    line_to_line = (high_leg | cornered | floats) & (narrowest > LIVE_SHARE * highest)
+    no_load = np.bincount(row_of, np.where(line_to_line[row_of], across, to_ground)) / counts
+    base = sites.given_volts * np.where(line_to_line, ROOT3, 1)
+    trusted = (base > 0) & (_apart(base, no_load) < 1.06)
+    doubted = np.flatnonzero(~trusted)
+    rated = np.array([sites.zones[i].nearest_rating(line_to_line[i], no_load[i]) for i in doubted])
+    trusted[doubted] = (base[doubted] > 0) & (_apart(base[doubted], rated) < _BASE_TOLERANCE)
+    base[doubted] = np.where(trusted[doubted], base[doubted], rated)
+    sizes = np.where(line_to_line[row_of], no_load[row_of], to_ground)
+    return BusTable(
+        rows=sites.rows,
+        edges=sites.edges,
+        nodes=nodes,
+        phases=sites.phases,
+        phasors=(phase_volts.view(float) * base[row_of].repeat(2) / sizes.repeat(2)).view(complex),
         line_to_line=line_to_line,
-        base_volts=float(base),
-        phasors=phasors,
-        distance_km=distance_km,
-        is_source=is_source,
-        base_inferred=not trusted,
+        base_volts=base,
+        base_inferred=~trusted,
         no_load_pu=no_load / base,
-        corner=corner,
-        neutral=None if line_to_line else neutral,
-        supply=zone.supply,
+        distance_km=sites.distance_km,
+        is_source=sites.is_source,
+        zones=sites.zones,
+        neutrals={row: found for row, found in sites.neutrals.items() if not line_to_line[row]},
+        corners={
+            row: next(iter(sites.spare.get(row, {}).items()), (0, ground))
+            for row in np.flatnonzero(cornered).tolist()
+        },
     )
 
 
-def _apart(a: float, b: float) -> float:
-    return max(a, b) / max(min(a, b), 1e-9)
+def _apart(a: Floats, b: Floats) -> Floats:
+    return np.maximum(a, b) / np.maximum(np.minimum(a, b), 1e-9)
 
 
-def _warn(network: Network, buses: dict[str, Bus], dead: list[str], warnings: Warnings) -> None:
+def _warn(network: Network, buses: BusTable, dead: list[str], warnings: Warnings) -> None:
     warnings.name(
         Gravity.SUSPECT,
         "The no-load voltage is far from 1 pu. Check the base at buses {}.",
-        (name for name, bus in buses.items() if not 0.85 < bus.no_load_pu < 1.2),
+        buses.where(~((buses.no_load_pu > 0.85) & (buses.no_load_pu < 1.2))),
     )
     warnings.name(Gravity.SUSPECT, "Not energised, and left out: buses {}.", dead)
     warnings.name(
         Gravity.DEPARTS,
         "The voltage base is missing or implausible, and was taken from the transformer or "
         "source rating, at buses {}.",
-        (name for name, bus in buses.items() if bus.base_inferred),
+        buses.where(buses.base_inferred),
     )
     lines = [part for part in network.parts if part.kind == "line" and part.length_km]
     unitless = [part.element.name for part in lines if not part.length_has_unit]
@@ -178,5 +164,5 @@ def _warn(network: Network, buses: dict[str, Bus], dead: list[str], warnings: Wa
     warnings.name(
         Gravity.NOTE,
         "Voltages are phase to neutral at buses {}.",
-        (name for name, bus in buses.items() if bus.neutral and not bus.is_source),
+        buses.where(np.isin(np.arange(len(buses)), list(buses.neutrals)) & ~buses.is_source),
     )

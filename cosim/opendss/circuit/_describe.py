@@ -12,7 +12,7 @@ from cosim.core._feeder import Banks, Feeder, Loads, Nodes
 from cosim.core._scenario import Scenario
 from cosim.opendss._elements import buses_of, complexes, node_numbers, number, primitive, text
 from cosim.opendss._warnings import Gravity, Warnings
-from cosim.opendss.circuit._buses import Bus
+from cosim.opendss.circuit._bus_table import BusTable
 from cosim.opendss.circuit._devices import DeviceReader
 from cosim.opendss.circuit._network import UNMODELLED, Network
 from cosim.opendss.circuit._regulators import read_regulators, read_relays
@@ -41,7 +41,7 @@ def describe(
     study: FileStudy,
     scenario: Scenario,
     network: Network,
-    buses: dict[str, Bus],
+    buses: BusTable,
     gear: Switchgear,
     own_plants: set[str],
     warnings: Warnings,
@@ -53,10 +53,11 @@ def describe(
     """
     ground = network.ground
     base_volts, live = np.ones(ground + 1), np.zeros(ground + 1, dtype=bool)
-    for bus in buses.values():
-        phases = list(bus.phases.values())
-        base_volts[phases], live[phases] = np.abs(bus.phasors), True
-    nodes, plus, minus = _monitored(script, buses, ground)
+    base_volts[buses.nodes], live[buses.nodes] = np.abs(buses.phasors), True
+    names, rows, plus, minus = buses.monitored(network.node_names)
+    if not names:
+        raise InputError(f"{script.path} has no energised node beyond its source.")
+    nodes = Nodes(tuple(names), buses.base_volts[rows] / 1e3, buses.distance_km[rows])
 
     time = TimeReader(dss, study, warnings)
     reader = DeviceReader(dss, base_volts, live, time, warnings)
@@ -107,22 +108,10 @@ def describe(
         edge_loads=np.append(_edge_loads(loads, legs), _edge_inverters(dss, reader.elements)),
         monitored_plus=plus,
         monitored_minus=minus,
-        four_wire=any(bus.neutral for bus in buses.values()),
+        four_wire=bool(buses.neutrals),
         notes=warnings.notes(),
     )
-    return circuit, reader.indices
-
-
-def _monitored(script: Script, buses: dict[str, Bus], ground: int) -> tuple[Nodes, Ints, Ints]:
-    rows = [
-        (f"{name}.{suffix}", plus, minus, bus.base_volts / 1e3, bus.distance_km)
-        for name, bus in buses.items()
-        for suffix, plus, minus in bus.monitored(ground)
-    ]
-    if not rows:
-        raise InputError(f"{script.path} has no energised node beyond its source.")
-    names, plus, minus, *columns = zip(*rows, strict=True)
-    return Nodes(names, *map(np.array, columns)), np.array(plus), np.array(minus)
+    return circuit.knowing(network.buses, network.stacks), reader.indices
 
 
 def _edge_loads(loads: Loads, legs: Legs) -> Ints:
@@ -201,16 +190,23 @@ def _measure_taps(
     dss: Any, network: Network, changers: list[TapChanger]
 ) -> tuple[TappedElement, ...]:
     """Fit each regulator's matrix, a quadratic in 1 / tap, from two more tap positions."""
-    position = {part.element.name: i for i, part in enumerate(network.parts)}
+    elements = {changer.element for changer in changers}
+    parts = enumerate(network.parts)
+    position = {part.element.name: i for i, part in parts if part.element.name in elements}
     step = 0.09
+
+    def sample(group: list[TapChanger], offset: float) -> list[Complexes]:
+        write_taps(dss, group, np.full(len(group), 1 / (1 + offset)))
+        if not offset and len(elements) == len(changers):
+            # With no other tap on the element, this is the matrix that the network was read with.
+            return [network.parts[position[changer.element]].element.y for changer in group]
+        dss.Solution.BuildYMatrix(2, False)
+        return [_primitive_of(dss, changer.element) for changer in group]
+
     tapped = {}
     for winding in {changer.winding for changer in changers}:
         group = [changer for changer in changers if changer.winding == winding]
-        samples = []
-        for offset in (step, -step, 0.0):
-            write_taps(dss, group, np.full(len(group), 1 / (1 + offset)))
-            dss.Solution.BuildYMatrix(2, False)
-            samples.append([_primitive_of(dss, changer.element) for changer in group])
+        samples = [sample(group, offset) for offset in (step, -step, 0.0)]
         for changer, above, below, middle in zip(group, *samples, strict=True):
             tapped[changer] = TappedElement(
                 position[changer.element],
@@ -230,7 +226,7 @@ def _banks(
     gear: Switchgear,
     elements: tuple[BankElement, ...],
     ground: int,
-    buses: dict[str, Bus],
+    buses: BusTable,
     which: slice,
 ) -> Banks:
     banks, at, kvar = gear.banks[which], [], []

@@ -42,6 +42,9 @@ class Vetter:
 
     def add(self, at: Statement) -> None:
         """Vet the next statement."""
+        if plain := self.editor.plain(at):
+            self.commands.append(_command(plain, at))
+            return
         words, ignored = split(at.source.text, at.variables)
         try:
             lines = self._translate(words, at) if words else []

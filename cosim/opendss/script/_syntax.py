@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -24,13 +23,12 @@ _WORD = re.compile(
     rf"(?:[ \t]*(=)[ \t]*(?:({_QUOTED})[,=]?|({_BARE})[ \t]*[,=]?)|[ \t]*,?)"
 )
 # Padding, the DOS end of file, a no-break space, and the byte-order mark of a joined file.
-_STRAY_MARKS = re.compile("[\0\x1a\xa0\ufeff]")
+_STRAY_MARKS = "\0\x1a\xa0\ufeff"
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _NOTHING_MORE = re.compile(r"[ \t,]*(?:$|!|//)")
 
 
-@dataclass(frozen=True, slots=True)
-class Command:
+class Command(NamedTuple):
     """One line of DSS text, and where the user wrote it."""
 
     text: str
@@ -69,7 +67,9 @@ def plain_text(data: bytes) -> str:
     if not encoding.startswith("utf"):
         # Only the bytes that are not UTF-8: a file that was edited on two systems holds both.
         text = _NOT_UTF8.sub(_as_cp1252, data.decode(errors="surrogateescape"))
-    return _STRAY_MARKS.sub(" ", text.replace("\r\n", "\n").replace("\r", "\n"))
+    for mark in _STRAY_MARKS:
+        text = text.replace(mark, " ")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _as_cp1252(match: re.Match[str]) -> str:
@@ -161,13 +161,13 @@ def _word(parts: Sequence[str], variables: Variables) -> Word:
     first, equals, quoted, bare = parts
     if not equals and first[:1] not in _CLOSERS:
         return Word("", substitute(first, variables), first)
-    name, written = (_unquote(first), quoted or bare) if equals else ("", first)
-    value = _unquote(written)
+    name, written = (unquote(first), quoted or bare) if equals else ("", first)
+    value = unquote(written)
     if value is not written:
         written = written[0] + value + _CLOSERS[written[0]]
     return Word(name, substitute(value, variables), written)
 
 
-def _unquote(written: str) -> str:
+def unquote(written: str) -> str:
     closer = _CLOSERS.get(written[:1])
     return written if closer is None else written[1:].removesuffix(closer)

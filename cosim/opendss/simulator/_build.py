@@ -10,11 +10,12 @@ from cosim.core._arrays import Floats, Ints
 from cosim.core._collector import collector_paused
 from cosim.core._errors import InputError, suggestion
 from cosim.core._scenario import Scenario
-from cosim.opendss._elements import buses_of, each, quoted
+from cosim.opendss._elements import buses_of, each, node_names, quoted
 from cosim.opendss._engine import Engine
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._additions import addition_commands
-from cosim.opendss.circuit._buses import ROOT3, Bus, survey_buses
+from cosim.opendss.circuit._bus_table import BusTable
+from cosim.opendss.circuit._buses import ROOT3, survey_buses
 from cosim.opendss.circuit._describe import Switchgear, describe
 from cosim.opendss.circuit._network import read_network
 from cosim.opendss.circuit._study import read_study
@@ -85,8 +86,8 @@ def _build(
     own_steps = dict(zip(own_banks, read_steps(dss, own_banks), strict=True))
     contacts = {bank: read_contacts(dss, bank) for bank in own_banks}
     buses = survey_buses(dss, network, warnings)
-    commands = _base_commands(buses)
-    _run(dss, commands)
+    if commands := _base_commands(buses):
+        _run(dss, commands)
     write_taps(dss, changers, taps)
     reversals = Reversals(dss, changers)
     # The file's own time series starts from the taps that the file leaves.
@@ -100,11 +101,15 @@ def _build(
         reversals.follow()
 
     additions = addition_commands(dss, scenario, buses, warnings)
-    _run(dss, additions)
-    # The engine numbers the nodes anew, and the network that was read must still fit them.
-    if tuple(name.lower() for name in dss.Circuit.YNodeOrder()) != network.node_names:
-        raise InputError(f"OpenDSS renumbered the nodes of {script.path} when devices were added.")
-    _solve_nameplate(dss, "off", Warnings())
+    # A generator that holds its voltage carries its kvar from one solution to the next.
+    if additions or dss.Generators.Count():
+        _run(dss, additions)
+        # The engine numbers the nodes anew, and the network that was read must still fit them.
+        if node_names(dss) != network.node_names:
+            raise InputError(
+                f"OpenDSS renumbered the nodes of {script.path} when devices were added."
+            )
+        _solve_nameplate(dss, "off", Warnings())
 
     controlled, others = _split_banks(dss, find_banks(dss, network), scenario, buses)
     steps = np.array([own_steps.get(b, b.steps) for b in controlled + others], dtype=np.int64)
@@ -146,13 +151,13 @@ def _take_over(dss: Any, warnings: Warnings) -> None:
         )
 
 
-def _base_commands(buses: dict[str, Bus]) -> list[str]:
+def _base_commands(buses: BusTable) -> list[str]:
     """Return the commands that give the engine our bases: it judges convergence by them."""
     return [
         f"setkvbase bus={quoted(name)} kvln={bus.base_volts / (1e3 * factor)!r}"
-        for name, bus in buses.items()
+        for name in buses.where(buses.base_inferred)
+        for bus in [buses[name]]
         for factor in [ROOT3 if bus.line_to_line else 1]
-        if bus.base_inferred
     ]
 
 
@@ -181,7 +186,7 @@ def _starting_taps(scenario: Scenario, settled: Floats) -> Floats:
 
 
 def _split_banks(
-    dss: Any, banks: list[BankSwitch], scenario: Scenario, buses: dict[str, Bus]
+    dss: Any, banks: list[BankSwitch], scenario: Scenario, buses: BusTable
 ) -> tuple[list[BankSwitch], list[BankSwitch]]:
     """Return the banks that the policy switches, and the others."""
     known = [bank.name for bank in banks]
