@@ -102,11 +102,11 @@ new load.spur bus1=s.3 phases=1 kv=7.2 kw=200
 new line.sun bus1=b3.2 bus2=p.2 phases=1 {LINE}
 new pvsystem.far bus1=p.2 phases=1 kv=7.2 pmpp=50 kva=60
 new line.island bus1=i1 bus2=i2 {LINE}
-new load.partly bus1=b2 kv=12.47 kw=10
-new load.wholly bus1=b2 kv=12.47 kw=10
+new generator.partly bus1=b2 kv=12.47 kw=10
+new generator.wholly bus1=b2 kv=12.47 kw=10
 edit vsource.source z1=[0.05 0.3] z0=[0.05 0.3] z2=[0.1 0.2]
-open load.partly 1 1
-open load.wholly 1
+open generator.partly 1 1
+open generator.wholly 1
 """
 
 
@@ -115,7 +115,7 @@ def branched(tmp_path):
     return write_feeder(tmp_path, SMALL, BANKS, PLANT, REGULATOR, BRANCHES)
 
 
-@pytest.mark.parametrize("kind", ["line", "transformer", "load", "vsource"])
+@pytest.mark.parametrize("kind", ["line", "transformer", "load", "generator", "vsource"])
 def test_a_batch_reads_what_each_element_gives(branched, kind):
     dss = plain_opendss(branched)
     dss.Solution.BuildYMatrix(2, True)
@@ -129,6 +129,12 @@ def test_a_batch_reads_what_each_element_gives(branched, kind):
         assert y.ravel("F").view(float).tolist() == list(element.YPrim())
         assert buses == [bus.split(".")[0] for bus in element.BusNames()]
         assert is_open == (name == "wholly")
+
+
+@pytest.mark.parametrize("conductor", ["", "2", "4"])
+def test_an_opened_load_is_refused(run, tmp_path, conductor):
+    with pytest.raises(InputError, match=r"opened: load\.big\. Disable"):
+        run(write_feeder(tmp_path, SMALL, f"open load.big 1 {conductor}"), slots=1)
 
 
 def test_a_second_tap_on_a_transformer_does_not_spoil_the_fit_of_the_first(tmp_path):

@@ -106,6 +106,11 @@ class ElementBatch:
         )
         return np.array(found, dtype=bool)
 
+    def has_open_conductor(self) -> list[bool]:
+        """Return whether any phase, or the neutral, of each element's first terminal is open."""
+        is_open, count = unchecked.Alt_CE_IsOpen, unchecked.Alt_CE_Get_NumConductors
+        return self._ask(lambda at: bool(is_open(at, 1, 0) or is_open(at, 1, count(at))))
+
     def conductors(self, ground: int) -> tuple[Ints, Ints]:
         """Return the node of every conductor, and where each element's start and the last's end."""
         numbers, edges = self._arrays(unchecked.Alt_CE_Get_NodeRef, "int32_t", np.int32)
