@@ -131,12 +131,6 @@ def test_a_batch_reads_what_each_element_gives(branched, kind):
         assert is_open == (name == "wholly")
 
 
-@pytest.mark.parametrize("conductor", ["", "2", "4"])
-def test_an_opened_load_is_refused(run, tmp_path, conductor):
-    with pytest.raises(InputError, match=r"opened: load\.big\. Disable"):
-        run(write_feeder(tmp_path, SMALL, f"open load.big 1 {conductor}"), slots=1)
-
-
 def test_a_second_tap_on_a_transformer_does_not_spoil_the_fit_of_the_first(tmp_path):
     second = "new regcontrol.two transformer=reg winding=1\nedit transformer.reg taps=[1.05 1.05]"
     master = write_feeder(tmp_path, SMALL, REGULATOR, second, "\nset controlmode=off")

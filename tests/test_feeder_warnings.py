@@ -1,7 +1,7 @@
 """What a feeder's warnings say, and that a sound feeder gets none."""
 
 import pytest
-from feeders import LINE, SMALL, write_feeder
+from feeders import BASES, LINE, SMALL, write_feeder
 
 import cosim
 
@@ -48,6 +48,34 @@ def test_a_dead_section_of_almost_no_impedance_is_left_out(run, tmp_path, ohms):
     summary = run(write_feeder(tmp_path, SMALL, dead), inverters="corrected", slots=1).summary
     assert summary["warnings"][0] == "Not energised, and left out: buses off, far."
     assert summary["error_max_pu"] < 1e-5
+
+
+@pytest.mark.parametrize("kind", ["load", "pvsystem", "storage"])
+def test_an_opened_device_is_as_if_it_were_not_there(run, tmp_path, kind):
+    device = f"new {kind}.extra bus1=b2 kv=12.47 kvar=400"
+    # OpenDSS holds on to the current that a load had when it was opened.
+    opened = write_feeder(tmp_path, SMALL, device, bases=f"{BASES}solve\nopen {kind}.extra 1")
+    found = run(opened, slots=2)
+    expected = run(write_feeder(tmp_path, SMALL, name="without.dss"), slots=2)
+    assert found.summary["warnings"][0] == f"Not energised, and left out: {kind}.extra."
+    assert found.voltages_ac.to_numpy() == pytest.approx(expected.voltages_ac.to_numpy(), abs=1e-6)
+
+
+def test_an_opened_generator_runs_on_as_in_opendss(run, tmp_path):
+    generator = "new generator.g bus1=b2 kv=12.47 kw=900 kvar=400\n"
+    opened = write_feeder(tmp_path, SMALL, generator, "open generator.g 1")
+    found = run(opened, slots=2)
+    expected = run(write_feeder(tmp_path, SMALL, generator, name="closed.dss"), slots=2)
+    assert "running when it is opened: g." in found.summary["warnings"][0]
+    for table in ("voltages_ac", "voltages_model"):
+        assert getattr(found, table).to_numpy() == pytest.approx(getattr(expected, table), abs=1e-6)
+    assert found.generators["p_kw"].tolist() == pytest.approx([900, 900], rel=1e-5)
+
+
+@pytest.mark.parametrize("conductor", [2, 4])
+def test_a_load_with_one_conductor_open_is_refused(tmp_path, conductor):
+    with pytest.raises(cosim.InputError, match=r"one conductor open: load\.big\."):
+        cosim.load_feeder(write_feeder(tmp_path, SMALL, f"open load.big 1 {conductor}"))
 
 
 def test_a_source_at_another_frequency_is_named(tmp_path):

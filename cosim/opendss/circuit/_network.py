@@ -18,7 +18,6 @@ from cosim.opendss._elements import (
     complexes,
     each,
     enabled,
-    listing,
     node_names,
     number,
     numbers,
@@ -81,23 +80,11 @@ def read_network(dss: Any, line_units: Mapping[str, str], warnings: Warnings) ->
                 if not (_is_shunt(dss) and _is_switchable(dss, warnings))
             }
         parts += _read_parts(dss, kind, found, len(names), line_units) if found else []
-    loads = enabled(dss, "load")
-    _check_closed(dss, loads)
-    returns, bonds = _load_neutrals(dss, loads, len(names))
+    returns, bonds = _load_neutrals(dss, len(names))
     network = Network(names, parts + bonds, source_amps(dss), returns)
     _check_finite(network)
     _check_frequency(dss, network.source_amps, warnings)
     return network
-
-
-def _check_closed(dss: Any, loads: dict[int, str]) -> None:
-    """The engine never works out an opened load's current, and injects what was in that memory."""
-    is_opened = ElementBatch(dss, "load", list(loads)).has_open_conductor()
-    if opened := [f"load.{name}" for name in compress(loads.values(), is_opened)]:
-        raise InputError(
-            f"OpenDSS gives arbitrary results for a load that is opened: {listing(opened)}. "
-            "Disable the load, or open a line that leads to it."
-        )
 
 
 def _check_finite(network: Network) -> None:
@@ -148,14 +135,13 @@ def _is_switchable(dss: Any, warnings: Warnings) -> bool:
     return False
 
 
-def _load_neutrals(
-    dss: Any, loads: dict[int, str], ground: int
-) -> tuple[list[tuple[int, int, float]], list[Part]]:
+def _load_neutrals(dss: Any, ground: int) -> tuple[list[tuple[int, int, float]], list[Part]]:
     """Return `Network.returns`, and a micro-ohm for each wye load that grounds its own neutral.
 
     OpenDSS's power flow cancels any larger `rneut`, and converges as if the neutral floated.
     """
     returns, bonds = [], []
+    loads = enabled(dss, "load")
     every, edges = ElementBatch(dss, "load", list(loads)).conductors(ground)
     off_ground = every[edges[1:] - 1] != ground
     for at, (index, name) in compress(enumerate(loads.items()), off_ground.tolist()):

@@ -17,6 +17,7 @@ from cosim.opendss.circuit._additions import addition_commands
 from cosim.opendss.circuit._bus_table import BusTable
 from cosim.opendss.circuit._buses import ROOT3, survey_buses
 from cosim.opendss.circuit._describe import Switchgear, describe
+from cosim.opendss.circuit._devices import opened_load_commands
 from cosim.opendss.circuit._network import read_network
 from cosim.opendss.circuit._study import read_study
 from cosim.opendss.circuit._switching import (
@@ -72,6 +73,8 @@ def _build(
     if snapshot or scenario.controls:
         study = replace(study, timed=scenario.controls == "timed" and not snapshot)
     _take_over(dss, warnings)
+    if disabling := opened_load_commands(dss, warnings):
+        _run(dss, disabling)
     idle_controls(dss, warnings, own_controls, snapshot)
     if not snapshot:
         share_inverters(dss, scenario, own_controls, warnings)
@@ -131,7 +134,8 @@ def _build(
     controls = replace(controls, remembers=remembers)
     if remembers or (not snapshot and (circuit.feeder.generators.names or circuit.shaped_sources)):
         start_time_series(dss, circuit, study, 60 * scenario.slot_minutes)
-    simulator = Simulator(engine, circuit, gear, controls, reversals, indices, commands + additions)
+    added = disabling + commands + additions
+    simulator = Simulator(engine, circuit, gear, controls, reversals, indices, added)
     # A CapControl takes a bank with no step in for closed until it has opened the terminal, and
     # its dead time runs from then.
     for i in controls.self_switching:
