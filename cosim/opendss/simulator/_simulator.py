@@ -53,7 +53,7 @@ class Simulator:
         self.gear = gear
         self.script = engine.script
         self.added_commands = added_commands
-        """What was added to the user's script: voltage bases, plants and banks."""
+        """What was added to the user's script: loads disabled, voltage bases, plants and banks."""
         self.steps, self.taps = gear.steps, gear.taps
         self._engine, self._dss = engine, engine.dss
         self._wiring = Wiring(engine.dss, circuit, indices, controls.sheds)
