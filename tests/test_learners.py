@@ -41,6 +41,18 @@ def test_the_target_network_is_a_copy_that_is_renewed_at_its_period(one_bank, tm
         assert not np.array_equal(weights[update], weights[update - 1])
 
 
+def test_the_papers_kept_targets_are_those_that_it_would_work_out_afresh(one_bank, tmp_path):
+    options = loads(tmp_path, np.random.default_rng(0).uniform(0.05, 1, 40))
+    inputs = read_inputs(load_scenario(one_bank, capacitors="dqn-paper", **options))
+    with assemble(inputs) as keeping, assemble(inputs) as afresh:
+        while not keeping.simulation.finished:
+            afresh.simulation.slow._cost_to_go.fill(np.nan)
+            keeping.simulation.run_interval()
+            afresh.simulation.run_interval()
+            expected = afresh.simulation.slow.loss
+            assert keeping.simulation.slow.loss == pytest.approx(expected, rel=1e-3)
+
+
 def test_dqn_makes_a_move_that_pays_only_over_many_intervals(run, one_bank, tmp_path):
     options = loads(tmp_path, np.tile(np.repeat([0.05, 1.0], 25), 8))
     on, off = (run(one_bank, fixed_state=s, **options).intervals["cost_ac"] for s in "10")
@@ -122,7 +134,7 @@ def test_batches_that_are_drawn_ahead_are_those_of_their_own_intervals():
     for count, interval in enumerate(np.delete(np.arange(90), [5, 6, 50]).tolist(), start=1):
         replay.add(number=(count - 1) % 40)
         rows = rng("replay", interval).choice(min(count, 40), min(count, 8), replace=False)
-        assert replay.sample(rng, interval, 8)["number"].tolist() == rows.tolist()
+        assert replay.take(replay.draw(rng, interval, 8))["number"].tolist() == rows.tolist()
 
 
 def test_an_agent_loads_whatever_the_errors_in_the_model(run, one_bank):

@@ -42,10 +42,11 @@ def _evaluate(weights: list[Singles], features: Singles) -> tuple[Singles, Singl
 
     A candidate's features are its terms, and then the switching cost.
     """
-    passed = forward(weights, np.log1p(features).reshape(-1, _TERMS + 1))
+    # numpy's log1p takes three times as long as its log, for digits that change no choice.
+    passed = forward(weights, np.log(features + 1).reshape(-1, _TERMS + 1))
     terms = features[..., :_TERMS]
     output = (passed[-1] + _PRIOR).reshape(terms.shape)
-    softplus = np.maximum(output, 0) + np.log1p(np.exp(-np.abs(output)))
+    softplus = np.maximum(output, 0) + np.log(np.exp(-np.abs(output)) + 1)
     return np.vecdot(softplus, terms), softplus, passed
 
 
@@ -63,7 +64,7 @@ def loss_and_gradients(
     # The pseudo-Huber loss keeps one load spike from undoing days of learning.
     losses = np.sqrt(_LARGE_ERROR**2 + (importance * error * error).sum(axis=1, keepdims=True))
     per_value = importance * error / (losses * len(losses))
-    per_output = per_value[..., None] * features[..., :_TERMS] * -np.expm1(-softplus)
+    per_output = per_value[..., None] * features[..., :_TERMS] * (1 - np.exp(-softplus))
     gradients = backward(weights, passed, per_output.reshape(-1, _TERMS))
     return float(losses.sum()) / len(losses) - _LARGE_ERROR, gradients
 
@@ -114,7 +115,7 @@ class Dqn(Learner, PooledPolicy):
             switching=self._state.switching,
             rescale=self._state.scale / before.scale,
         )
-        batch = self.replay.sample(self.rng, interval, self._settings.batch_size)
+        batch = self.replay.take(self.replay.draw(self.rng, interval, self._settings.batch_size))
         ahead = _evaluate(self.target_weights, batch["next_features"])[0]
         # The least along the first axis is much quicker to find than along the last.
         onward = np.add(batch["switching"].T, ahead.T[:, None], order="C")

@@ -65,6 +65,8 @@ class DqnPaper(Learner):
         self.replay = Replay(
             self._settings.replay_size, state=(inputs,), action=(), cost=(), next_state=(inputs,)
         )
+        self._cost_to_go = np.full(self._settings.replay_size, np.nan, np.float32)
+        """What the target network makes of each next state in the replay, once it is asked."""
         self._power: Floats | None = None
         self._state = np.zeros(inputs)
 
@@ -75,9 +77,10 @@ class DqnPaper(Learner):
         in_reach = (
             np.abs(self._actions - observation.bank_steps) <= observation.operations_left
         ).all(axis=1)
-        rng = self.rng("explore", observation.interval)
-        if rng.random() < self.epsilon:
-            return Action(bank_steps=self._actions[rng.choice(np.flatnonzero(in_reach))])
+        if self.epsilon:
+            rng = self.rng("explore", observation.interval)
+            if rng.random() < self.epsilon:
+                return Action(bank_steps=self._actions[rng.choice(np.flatnonzero(in_reach))])
         q = self._q(self.weights, self._state[None].astype(np.float32))[0]
         return Action(bank_steps=self._actions[np.argmin(np.where(in_reach, q, np.inf))])
 
@@ -86,22 +89,28 @@ class DqnPaper(Learner):
         if not interval.converged:
             return
         slots = [result.slot for result in interval.slots]
-        device_kw = np.mean([np.concatenate([-s.load_kw, s.pv_kw]) for s in slots], axis=0)
+        totals = -sum(slot.load_kw for slot in slots), sum(slot.pv_kw for slot in slots)
+        device_kw = np.concatenate(totals) / len(slots)
         self._power = np.bincount(self._bus_of, device_kw) / self._bus_kw
         if self.frozen:
             return
         steps = slots[-1].bank_steps
-        self.replay.add(
+        row = self.replay.add(
             state=self._state,
             action=np.ravel_multi_index(tuple(steps), tuple(self.banks.steps + 1)),
             cost=interval.cost_total,
             next_state=self._encode(steps),
         )
+        self._cost_to_go[row] = np.nan
         if self.epsilon:
             excess = interval.cost_total - self.learned["cost_scale"]
             self.learned["cost_scale"] += excess / (self.learned["updates"] + 1)
-        self._descend(self.replay.sample(self.rng, interval.index, self._settings.batch_size))
-        self.count_update(self._settings.target_update_intervals)
+        self._descend(self.replay.draw(self.rng, interval.index, self._settings.batch_size))
+        if self.count_update(self._settings.target_update_intervals):
+            self.forget()
+
+    def forget(self) -> None:
+        self._cost_to_go[:] = np.nan
 
     def get_state(self) -> dict[str, Any]:
         return super().get_state() | {"power": self._power}
@@ -118,12 +127,14 @@ class DqnPaper(Learner):
         by_group = hyper_q(weights, states)
         return by_group.swapaxes(0, 1).reshape(len(states), -1)[:, : len(self._actions)]
 
-    def _descend(self, batch: dict[str, Singles]) -> None:
+    def _descend(self, rows: Ints) -> None:
         """Take one SGD step on the mini-batch loss, half the mean squared temporal difference."""
-        gamma = self._settings.gamma
+        gamma, batch = self._settings.gamma, self.replay.take(rows)
         cost = batch["cost"] * (1 - gamma) / max(2 * self.learned["cost_scale"], 1e-30)
-        cost_to_go = self._q(self.target_weights, batch["next_state"]).min(axis=1)
-        target = np.minimum(cost + gamma * cost_to_go, 1)
+        if (new := np.isnan(self._cost_to_go[rows])).any():
+            ahead = self._q(self.target_weights, batch["next_state"][new])
+            self._cost_to_go[rows[new]] = ahead.min(axis=1)
+        target = np.minimum(cost + gamma * self._cost_to_go[rows], 1)
 
         # Only the network that holds an experience's action has a gradient, so only it is run.
         groups, places = np.divmod(batch["action"].astype(np.int64), self._group_size)

@@ -27,15 +27,18 @@ class Replay:
         }
         self._drawn: dict[tuple[int, int], Ints] = {}
 
-    def add(self, **values: Any) -> None:
+    def add(self, **values: Any) -> int:
+        """Keep a transition in the place of the oldest, and return its row."""
+        row = self.count % self._size
         for name, value in values.items():
-            self._fields[name][self.count % self._size] = value
+            self._fields[name][row] = value
         self.count += 1
+        return row
 
-    def sample(
+    def draw(
         self, rng: Callable[[str, int], np.random.Generator], interval: int, size: int
-    ) -> dict[str, Singles]:
-        """Return the batch of an interval.
+    ) -> Ints:
+        """Return the rows of an interval's batch.
 
         Drawing for many intervals together is several times quicker than between power flows.
         """
@@ -45,7 +48,9 @@ class Replay:
                 held = min(self.count + ahead, self._size)
                 rows = rng("replay", interval + ahead).choice(held, min(size, held), replace=False)
                 self._drawn[interval + ahead, self.count + ahead] = rows
-        rows = self._drawn[interval, self.count]
+        return self._drawn[interval, self.count]
+
+    def take(self, rows: Ints) -> dict[str, Singles]:
         return {name: field.take(rows, axis=0) for name, field in self._fields.items()}
 
     def get_state(self) -> dict[str, Any]:
@@ -80,10 +85,12 @@ class Learner(Policy):
             self._load_agent(setup.agent)
         self._flat_target, self.target_weights = end_to_end(self.weights)
 
-    def count_update(self, target_period: int) -> None:
+    def count_update(self, target_period: int) -> bool:
+        """Return whether the target network has now taken the weights."""
         self.learned["updates"] += 1
-        if self.learned["updates"] % target_period == 0:
+        if is_due := bool(self.learned["updates"] % target_period == 0):
             self._flat_target[:] = self.flat
+        return is_due
 
     def get_state(self) -> dict[str, Any]:
         return super().get_state() | {

@@ -4,6 +4,7 @@
 that many networks are evaluated at once.
 """
 
+from functools import lru_cache
 from itertools import pairwise
 from typing import TypeAlias
 
@@ -38,8 +39,14 @@ def forward(weights: list[Singles], x: Singles) -> list[Singles]:
     for layer in range(0, len(weights), 2):
         x = x @ weights[layer]
         x += weights[layer + 1]
-        passed.append(np.maximum(x, 0, out=x) if layer + 2 < len(weights) else x)
+        passed.append(np.maximum(x, _zeros(x.shape), out=x) if layer + 2 < len(weights) else x)
     return passed
+
+
+@lru_cache(32)
+def _zeros(shape: tuple[int, ...]) -> Singles:
+    """`np.maximum` is several times quicker against an array than against a number."""
+    return np.zeros(shape, np.float32)
 
 
 def backward(weights: list[Singles], passed: list[Singles], slope: Singles) -> list[Singles]:
@@ -47,7 +54,9 @@ def backward(weights: list[Singles], passed: list[Singles], slope: Singles) -> l
     gradients: list[Singles] = []
     ones = np.ones((1, slope.shape[-2]), np.float32)
     for layer in reversed(range(len(weights) // 2)):
-        gradients[:0] = [passed[layer].mT @ slope, ones @ slope]
+        # Over one sample the product has nothing to sum, and `@` is slow at that.
+        product = np.multiply if ones.size == 1 else np.matmul
+        gradients[:0] = [product(passed[layer].mT, slope), ones @ slope]
         if layer:
             slope = slope @ weights[2 * layer].mT
             slope *= passed[layer] > 0
