@@ -8,8 +8,9 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _undo = ExitStack()
@@ -26,7 +27,7 @@ def one_thread() -> Iterator[None]:
         if torch and hasattr(torch, "set_num_threads"):
             _undo.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)
-        _undo.enter_context(threadpool_limits(1))
+        _undo.enter_context(_libraries(len(sys.modules)).limit(limits=1))
     try:
         yield
     finally:
@@ -34,3 +35,9 @@ def one_thread() -> Iterator[None]:
             _users -= 1
             if not _users:
                 _undo.close()
+
+
+@lru_cache(1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """The search takes as long as a short run, and only an import brings a new library."""
+    return ThreadpoolController()

@@ -10,11 +10,8 @@ from typing import Any
 import opendssdirect
 
 # These options survive Clear, and most can be set only while a circuit exists.
-_RESET = (
-    "Clear",
-    "New Circuit.blank",
-    "Set DefaultBaseFrequency=60 SeasonRating=No EventLogDefault=No ShowReports=Yes Parallel=No",
-    "Clear",
+_DEFAULTS = (
+    "Set DefaultBaseFrequency=60 SeasonRating=No EventLogDefault=No ShowReports=Yes Parallel=No"
 )
 
 # Appending and popping are atomic. A lock could deadlock with a finalizer that returns a context.
@@ -56,5 +53,7 @@ def _take() -> Any:
 def _reset(dss: Any) -> None:
     dss.Error.Number()  # Reading a pending error clears it.
     dss.Settings.IterateDisabled(0)
-    for text in _RESET:
-        dss.Text.Command(text)
+    if not dss.Basic.NumCircuits():
+        dss.Text.Command("New Circuit.blank")
+    dss.Text.Command(_DEFAULTS)
+    dss.Text.Command("Clear")

@@ -5,6 +5,7 @@ import platform
 import re
 from collections.abc import Callable
 from contextlib import closing, suppress
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -254,5 +255,10 @@ def _description(parts: Assembly, inputs: Inputs) -> dict[str, Any]:
         "notes": parts.notes,
         "warnings": [*feeder.warnings, *profiles.warnings, *_idle_settings(parts)],
         "input_sha256": inputs.hashes(),
-        "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
+        "versions": dict(_versions()),
     }
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES}
