@@ -1,3 +1,4 @@
+import compileall
 import itertools
 import os
 from functools import partial
@@ -14,6 +15,11 @@ from cosim.cli._main import cli as command
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart():
+    """Under PYTHONDONTWRITEBYTECODE, every child process would compile the package again."""
+    compileall.compile_dir(Path(cosim.__file__).parent, quiet=2)
 
 
 @pytest.fixture(scope="session")

@@ -279,11 +279,11 @@ def test_a_users_policy_resumes_through_its_state(tmp_path):
 @pytest.fixture(scope="module")
 def uninterrupted(tmp_path_factory):
     folder = tmp_path_factory.mktemp("whole")
-    return table_bytes(cosim.run("sce47", capacitors="random", slots=5000, out=folder).folder)
+    return table_bytes(cosim.run("sce47", capacitors="random", slots=2500, out=folder).folder)
 
 
 def start(folder, **popen):
-    words = ["run", "sce47", "--capacitors", "random", "--slots", "5000", "--out", str(folder)]
+    words = ["run", "sce47", "--capacitors", "random", "--slots", "2500", "--out", str(folder)]
     return subprocess.Popen(
         [sys.executable, "-m", "cosim", *words], stderr=subprocess.PIPE, text=True, **popen
     )
@@ -292,7 +292,7 @@ def start(folder, **popen):
 def check_recovery(folder, uninterrupted):
     with pytest.warns(UserWarning, match="incomplete"):
         result = cosim.load_result(folder)
-    assert 0 < len(result.voltages_ac) == result.summary["slots"] < 5000
+    assert 0 < len(result.voltages_ac) == result.summary["slots"] < 2500
     cosim.run(folder / "scenario.toml", out=folder, resume=True)
     assert table_bytes(folder) == uninterrupted
 
@@ -328,7 +328,7 @@ def test_a_killed_run_loads_and_resumes_and_a_second_writer_is_refused(
 def test_a_full_disk_stops_the_run_cleanly_and_it_resumes(tmp_path, uninterrupted):
     import resource
 
-    limit = (2_500_000, 2_500_000)
+    limit = (1_250_000, 1_250_000)
     process = start(tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, limit))
     message = process.communicate()[1]
     assert (process.returncode, "--resume" in message, "Traceback" in message) == (1, True, False)

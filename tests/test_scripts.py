@@ -226,22 +226,25 @@ def test_check_runs_only_the_tests_named_by_a_relative_path(project):
     assert str(project / "tests") not in tests["arguments"]
 
 
-@pytest.mark.parametrize(
-    ("written", "status", "verdict"),
-    [
-        ("slots.csv report.html scorecard.csv", 0, "wrote its reports."),
-        ("slots.csv report.html", 1, "wrote no scorecard.csv."),
-        ("slots.csv", 1, "wrote no report.html."),
-    ],
-)
-def test_wheel_check_needs_every_output(project, written, status, verdict):
+def test_wheel_check_runs_the_wheel_away_from_the_checkout(project):
+    written = "slots.csv report.html scorecard.csv"
     result = run(project, "check_wheel.py", WRITE=written, PYTHONPATH=str(project / "source"))
     call, *_ = [json.loads(line) for line in result.stderr.splitlines() if line.startswith("{")]
     assert call["arguments"] == ["run", "ieee123", "--report"]
     assert not Path(call["file"]).is_relative_to(project)
     assert not Path(call["cwd"]).exists()
-    assert result.stderr.rstrip().endswith(verdict)
-    assert result.returncode == status
+    assert result.stderr.rstrip().endswith("wrote its reports.")
+    assert result.returncode == 0
+
+
+@pytest.mark.parametrize("missing", ["slots.csv", "report.html", "scorecard.csv"])
+def test_wheel_check_needs_every_output(project, tmp_path, monkeypatch, missing):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+    monkeypatch.setenv("WRITE", "slots.csv report.html scorecard.csv".replace(missing, ""))
+    check = runpy.run_path(ROOT / "scripts" / "check_wheel.py")
+    with pytest.raises(check["ScriptError"], match=f"wrote no {missing}"):
+        check["run_main_job"](check["executable"](project / ".venv", "cosim"), tmp_path / "work")
 
 
 @pytest.mark.parametrize(
