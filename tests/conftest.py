@@ -12,6 +12,7 @@ from profile_files import read_profile
 import cosim
 import cosim.opendss  # Loads the engine as a run does, before a test imports it directly.
 from cosim.cli._main import cli as command
+from cosim.profiles import _table
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -33,9 +34,20 @@ def reference():
 
 @pytest.fixture(scope="session")
 def measured(reference):
-    """The options that select the measured week."""
-    profiles = reference / "profiles"
-    return {"load_profile": profiles / "load_7days.csv", "pv_profile": profiles / "pv_7days.csv"}
+    """The options that select the measured week. Each way of reading it is done only once."""
+    profiles, read, tables = reference / "profiles", _table._read, {}
+    options = {"load_profile": profiles / "load_7days.csv", "pv_profile": profiles / "pv_7days.csv"}
+
+    def read_once(request):
+        if request.path not in options.values():
+            return read(request)
+        if (key := repr(request)) not in tables:
+            tables[key] = read(request)
+        return tables[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_table, "_read", read_once)
+        yield options
 
 
 @pytest.fixture
