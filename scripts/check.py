@@ -23,7 +23,8 @@ if __name__ == "__main__":
 
         # pytest runs in the caller's folder so that relative paths keep their meaning. From
         # there it has to be told where the tests are, unless an argument already says so.
-        pytest = [python, "-P", "-m", "pytest", "-n", "2", "-c", str(ROOT / "pyproject.toml")]
+        pytest = [python, "-P", "-m", "pytest", "-n", "2", "--dist", "worksteal"]
+        pytest += ["-c", str(ROOT / "pyproject.toml")]
         named = [(Path.cwd() / argument.split("::")[0]) for argument in sys.argv[1:]]
         if not any(lexists(path) and path.resolve().is_relative_to(ROOT) for path in named):
             pytest.append(str(ROOT / "tests"))
