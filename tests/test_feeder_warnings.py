@@ -1,9 +1,11 @@
 """What a feeder's warnings say, and that a sound feeder gets none."""
 
 import pytest
-from feeders import BASES, LINE, SMALL, write_feeder
+from feeders import BANKS, BASES, LINE, SMALL, plain_opendss, write_feeder
 
 import cosim
+from cosim.opendss._engine import Engine
+from cosim.opendss.script._script import read_script
 
 
 @pytest.mark.parametrize("name", ["ieee123", "sce47", "sce47-paper"])
@@ -61,12 +63,39 @@ def test_an_opened_device_is_as_if_it_were_not_there(run, tmp_path, kind):
     assert found.voltages_ac.to_numpy() == pytest.approx(expected.voltages_ac.to_numpy(), abs=1e-6)
 
 
+@pytest.mark.parametrize("undone", [False, True])
+def test_the_scripts_own_solve_leaves_an_opened_load_out(tmp_path, undone):
+    # So far from its rating, the current that OpenDSS would keep for it is large.
+    load = "new load.x bus1=b1 kv=9 kw=1000 vmaxpu=2"
+
+    def write(off, on):
+        steps = f"{BASES}set tolerance=1e-8 maxiterations=99\nsolve\n{off}\nsolve\n"
+        return write_feeder(tmp_path, SMALL, load, bases=steps + f"{on}\nsolve" * undone)
+
+    expected = plain_opendss(write("disable load.x", "enable load.x")).Circuit.AllBusMagPu()
+    with Engine(read_script(write("open load.x 1", "close load.x 1"))) as engine:
+        assert engine.dss.Circuit.AllBusMagPu() == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("bus", ["ΒΟΛΟΣ", "βολος", "s\u0131ra", "Straße", "变电站"])
+def test_a_bus_may_be_named_in_any_alphabet(run, tmp_path, bus):
+    plain = run(write_feeder(tmp_path, SMALL, BANKS), slots=1)
+    named = run(write_feeder(tmp_path, (SMALL + BANKS).replace("b2", f"b2{bus}")), slots=1)
+    assert named.voltages_ac.to_numpy().tolist() == plain.voltages_ac.to_numpy().tolist()
+
+
+def test_buses_that_differ_only_in_small_letters_are_refused(tmp_path):
+    master = write_feeder(tmp_path, SMALL.replace("b1", "s\u0131ra").replace("b2", "sira"))
+    with pytest.raises(cosim.InputError, match="both SIRA"):
+        cosim.load_feeder(master)
+
+
 def test_an_opened_generator_runs_on_as_in_opendss(run, tmp_path):
     generator = "new generator.g bus1=b2 kv=12.47 kw=900 kvar=400\n"
     opened = write_feeder(tmp_path, SMALL, generator, "open generator.g 1")
     found = run(opened, slots=2)
     expected = run(write_feeder(tmp_path, SMALL, generator, name="closed.dss"), slots=2)
-    assert "running when it is opened: g." in found.summary["warnings"][0]
+    assert "running when it is opened: generator.g." in found.summary["warnings"][0]
     for table in ("voltages_ac", "voltages_model"):
         assert getattr(found, table).to_numpy() == pytest.approx(getattr(expected, table), abs=1e-6)
     assert found.generators["p_kw"].tolist() == pytest.approx([900, 900], rel=1e-5)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from feeders import SMALL, write_feeder, write_series
+from feeders import BANKS, REGULATOR, SMALL, write_feeder, write_series
 
 from cosim.control.switching import _dqn, _dqn_paper
 from cosim.control.switching._learner import Replay
@@ -51,6 +51,17 @@ def test_the_papers_kept_targets_are_those_that_it_would_work_out_afresh(one_ban
             afresh.simulation.run_interval()
             expected = afresh.simulation.slow.loss
             assert keeping.simulation.slow.loss == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_checkpoint_drops_the_kept_targets_as_a_resume_does(tmp_path):
+    master = write_feeder(tmp_path, SMALL, BANKS, REGULATOR)
+    scenario = load_scenario(master, capacitors="dqn-paper", regulators="controlled", slots=10)
+    with assemble(read_inputs(scenario)) as parts:
+        loop, kept = parts.simulation, parts.simulation.slow._policy._cost_to_go
+        loop.run_interval()
+        assert not np.isnan(kept).all()
+        loop.set_state(loop.get_state())
+        assert np.isnan(kept).all()
 
 
 def test_dqn_makes_a_move_that_pays_only_over_many_intervals(run, one_bank, tmp_path):

@@ -55,7 +55,15 @@ def all_names(dss: Any, class_name: str) -> list[str]:
 
 def node_names(dss: Any) -> tuple[str, ...]:
     """Return the nodes in the order of the admittance matrix."""
-    return tuple(map(str.lower, strings(dss, dss.dss_lib.Circuit_Get_YNodeOrder)))
+    names = tuple(map(str.lower, strings(dss, dss.dss_lib.Circuit_Get_YNodeOrder)))
+    if "".join(strings(dss, dss.dss_lib.Circuit_Get_AllBusNames)).isascii():
+        return names
+    # The engine gives these in capitals, from which some Greek and Turkish letters do not return.
+    own = {n.upper().lower(): n.lower() for n in strings(dss, dss.dss_lib.Circuit_Get_AllNodeNames)}
+    if len(set(names)) < len(names):
+        [(name, _)] = Counter(names).most_common(1)
+        raise InputError(f"Two nodes are both {name.upper()} in capitals. Rename one of the buses.")
+    return tuple(own.get(name, name) for name in names)
 
 
 def strings(dss: Any, function: Any, *arguments: Any) -> list[str]:

@@ -13,8 +13,10 @@ from cosim.core._errors import InputError
 from cosim.core._limits import MAX_NODES
 from cosim.opendss._contexts import borrow_context
 from cosim.opendss._elements import raise_pending
+from cosim.opendss._opened import without_opened_loads
 from cosim.opendss._trial import try_apart
 from cosim.opendss._warnings import Gravity, Notice, Warnings
+from cosim.opendss.script._allowed import SNAPSHOT_STEPS
 from cosim.opendss.script._commands import SOLVE
 from cosim.opendss.script._data import DATA_NAME
 from cosim.opendss.script._script import Command, Script
@@ -23,6 +25,7 @@ _CONTROL_ITERATION_LIMIT = 485
 _UNREADABLE_ARRAY_FILE = 705
 _MAX_REASON = 300
 _MANY = ("New line.", "New load.", "New transformer.")
+_SOLVING = {"solve", "allocateloads", *SNAPSHOT_STEPS}
 
 
 class Engine:
@@ -76,13 +79,18 @@ class Engine:
         commands, notes = list(script.commands), Warnings()
         unchecked, is_first = False, _first_definitions(script.commands)
         run = self.dss.dss_lib.Text_Set_Command
+        opens = any(command.text.startswith("Open ") for command in commands)
         for index, command in enumerate(script.commands):
             try:
                 # The engine's search for an element of the same name is half of a large load.
                 if is_first[index] != unchecked:
                     self.dss.Settings.AllowDuplicates(unchecked := is_first[index])
-                run(command.text.encode())
-                raise_pending(self.dss)
+                if opens and command.text.lower() in _SOLVING:
+                    with without_opened_loads(self.dss):
+                        self.command(command.text)
+                else:
+                    run(command.text.encode())
+                    raise_pending(self.dss)
             except DSSException as error:
                 if command.text != SOLVE or error.args[0] != _CONTROL_ITERATION_LIMIT:
                     raise command.error(_reason(error, command)) from None

@@ -56,6 +56,7 @@ class WithTapRule(Policy):
         return self._policy.warnings() + self._rule.warnings()
 
     def forget(self) -> None:
+        self._policy.forget()
         self._rule.forget()
 
     def get_state(self) -> dict[str, Any]:

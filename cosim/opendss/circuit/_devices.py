@@ -7,11 +7,11 @@ import numpy as np
 
 from cosim.core._arrays import Bools, Floats, Ints
 from cosim.core._circuit import InverterRules, Legs, on_curve
-from cosim.core._errors import InputError
 from cosim.core._feeder import Generators, Inverters, Loads
 from cosim.core._scenario import Scenario
 from cosim.opendss._batches import ElementBatch
-from cosim.opendss._elements import buses_of, enabled, listing, number, numbers, quoted, text
+from cosim.opendss._elements import buses_of, enabled, number, numbers, quoted, text
+from cosim.opendss._opened import opened_loads
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._buses import ROOT3
 from cosim.opendss.circuit._shapes import curve
@@ -26,22 +26,8 @@ _LEFT_OUT = "Not energised, and left out: {}."
 
 
 def opened_load_commands(dss: Any, warnings: Warnings) -> list[str]:
-    """Return the commands that disable the loads which the script has opened.
-
-    The engine never works out an opened load's current. It goes on injecting the last one or, if
-    there was none, whatever was in that memory.
-    """
-    names = enabled(dss, "load")
-    batch = ElementBatch(dss, "load", list(names))
-    if not any(touched := batch.has_open_conductor()):
-        return []
-    loads, wholly = [f"load.{name}" for name in names.values()], batch.is_open()
-    if partly := list(compress(loads, ~wholly & touched)):
-        raise InputError(
-            f"OpenDSS gives arbitrary results for a load with one conductor open: "
-            f"{listing(partly)}. Open a line that leads to it, or write it as one-phase loads."
-        )
-    opened = list(compress(loads, wholly))
+    """Return the commands that leave out the loads which the script has opened."""
+    opened = opened_loads(dss)
     warnings.name(Gravity.SUSPECT, _LEFT_OUT, opened)
     return [f"disable {quoted(name)}" for name in opened]
 
@@ -174,7 +160,7 @@ class DeviceReader:
             self._warnings.name(
                 Gravity.SUSPECT,
                 "OpenDSS keeps a generator running when it is opened: {}. Disable it to stop it.",
-                compress(names.values(), every.has_open_conductor()),
+                compress((f"{kind}.{name}" for name in names.values()), every.has_open_conductor()),
             )
         else:
             is_dead |= every.is_open()

@@ -72,8 +72,9 @@ def read_network(dss: Any, line_units: Mapping[str, str], warnings: Warnings) ->
     names = node_names(dss)
     parts = []
     for kind in ("vsource", *TRANSFORMERS, *_PASSIVE, *UNMODELLED):
-        found = enabled(dss, kind)
-        if kind == "capacitor":
+        if kind != "capacitor":
+            found = enabled(dss, kind)
+        else:
             found = {
                 index: name
                 for index, name in each(dss, kind)

@@ -78,9 +78,8 @@ class Topology:
         }
         live_volts = np.full(count, np.inf)
         live_volts[list(zones)] = [zone.live_volts for zone in zones.values()]
-        return {bus: zones[z] for bus, z in enumerate(label.tolist()) if z in zones}, live_volts[
-            label
-        ]
+        by_bus = {bus: zones[z] for bus, z in enumerate(label.tolist()) if z in zones}
+        return by_bus, live_volts[label]
 
     def _find_links(self) -> Ints:
         """Return each part with two buses that it joins, as three rows. An open switch has none."""
