@@ -46,7 +46,7 @@ class Slopes:
     @cached_property
     def effects(self) -> Floats:
         """How far a unit of each control moves the voltages in all."""
-        return np.asarray(np.linalg.norm(self.v_squared, axis=0))
+        return np.asarray(np.sqrt(np.einsum("ij,ij->j", self.v_squared, self.v_squared)))
 
     @cached_property
     def taps_from_voltages(self) -> Floats:
