@@ -147,6 +147,15 @@ def test_what_a_checkpoint_or_a_summary_counts_is_on_the_disk_before_it(
     assert seen[-3:] == ["checkpoint.npz", "summary.json", "summary.json"]
 
 
+def test_a_file_that_a_controller_cannot_read_is_not_called_a_failed_write(made, tmp_path):
+    class Reading:
+        def decide(self, slot):
+            return (tmp_path / "gains.txt").read_text()
+
+    with pytest.raises(cosim.RunError, match=r"^The run stopped: .*gains\.txt: No such file"):
+        cosim.run(made, inverters=Reading(), out=tmp_path / "out", slots=2)
+
+
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
 def test_a_stop_before_any_checkpoint_keeps_every_finished_interval(made, run, tmp_path, error):
     class Stopping:

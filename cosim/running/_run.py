@@ -128,9 +128,11 @@ def run_inputs(
                     writer.begin()
                 _simulate(parts, writer, progress or (lambda done, total: None))
         except OSError as error:
+            # A user's controller or `progress` may have raised it, so the folder is not blamed.
+            cause = ": ".join(map(str, filter(None, [error.filename, error.strerror or error])))
             raise RunError(
-                f"Writing {error.filename or folder} failed: {error.strerror or error}. The folder "
-                "holds the run up to its last checkpoint; --resume continues from there."
+                f"The run stopped: {cause}. {folder} holds what was saved, and --resume continues "
+                "from its last checkpoint."
             ) from error
         finally:
             with suppress(OSError):
