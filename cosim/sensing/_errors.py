@@ -1,7 +1,7 @@
-"""The errors in what controllers know.
+"""The errors in what controllers know: of the loads, the network model and the sensors' places.
 
-Each draw depends on the seed, its purpose and the time alone. So every controller in a comparison
-meets the same errors, and a resumed run needs no generator's state.
+The error model is our own. Each random draw depends only on the seed, its purpose and the time. So
+every controller in a comparison meets the same errors, and a resumed run needs no generator state.
 """
 
 import math
@@ -16,19 +16,30 @@ from cosim.core._circuit import Circuit, Element
 from cosim.core._errors import InputError, suggestion
 from cosim.core._feeder import Banks, Nodes
 from cosim.core._scenario import Scenario
-
-DRIFT_HOURS = 4.0
-"""A load's error is drawn afresh this often, and moves smoothly between the draws."""
+from cosim.sensing._tuning import LOAD_DRIFT_HOURS
 
 
 def _factors(normal: Floats, deviation: float) -> Floats:
-    """Return log-normal factors, which stay positive, of mean 1 and this standard deviation."""
+    """Turn standard normal numbers z into log-normal factors, which are always positive.
+
+    factor = exp(s z - s^2 / 2), with s^2 = ln(1 + deviation^2), has a mean of 1 and a standard
+    deviation of `deviation`.
+    """
     variance = math.log1p(deviation**2)
     return np.exp(math.sqrt(variance) * normal - variance / 2)
 
 
 class LoadErrors:
-    """Each load's estimate over its true power."""
+    """The ratio of each load's estimated power to its true power, which drifts over time.
+
+    Each load has an independent standard normal z_k every `LOAD_DRIFT_HOURS`. At a share u of the
+    way from one to the next,
+
+        z = cos(u pi / 2) z_k + sin(u pi / 2) z_(k+1).
+
+    The squares of the weights add up to 1, so the error is as large between draws as at them. The
+    ratio is the log-normal factor of z, with the standard deviation `scenario.load_error`.
+    """
 
     def __init__(self, scenario: Scenario, loads: int) -> None:
         self._deviation = scenario.load_error
@@ -37,15 +48,19 @@ class LoadErrors:
         )
 
     def at(self, hour: float) -> Floats:
-        draw, part = divmod(hour / DRIFT_HOURS, 1)
-        # The weights' squares add up to 1, so the error is as large between draws as at them.
+        """Return each load's ratio at `hour`, which counts from the first day's midnight."""
+        draw, part = divmod(hour / LOAD_DRIFT_HOURS, 1)
         weights = math.cos(part * math.pi / 2), math.sin(part * math.pi / 2)
         normal = weights[0] * self._draw(int(draw)) + weights[1] * self._draw(int(draw) + 1)
         return _factors(normal, self._deviation)
 
 
 def believed_circuit(circuit: Circuit, scenario: Scenario) -> Circuit:
-    """Return the circuit with an error in each line's series impedance and each bank's size."""
+    """Return the circuit as the controllers believe it to be.
+
+    Each line's series impedance and each bank's size is multiplied by its own log-normal factor,
+    which is drawn once, with the standard deviation `scenario.impedance_error`.
+    """
     if not scenario.impedance_error:
         return circuit
 
@@ -74,7 +89,7 @@ def _with_impedance_times(element: Element, factor: float) -> Element:
     if not element.is_line:
         return element
     half = len(element.nodes) // 2
-    # The block between the two ends holds the series part alone, without the line's charging.
+    # The off-diagonal block of y is the series admittance, so the line's charging is unchanged.
     change = (1 - 1 / factor) * element.y[:half, half:]
     return replace(element, y=element.y + np.kron([[1, -1], [-1, 1]], change))
 
@@ -84,7 +99,10 @@ def _with_size_times(banks: Banks, factors: Floats) -> Banks:
 
 
 def sensor_nodes(nodes: Nodes, scenario: Scenario) -> Ints:
-    """Return the monitored nodes that have a sensor. A larger share adds to a smaller one's."""
+    """Return the indices of the monitored nodes that have a voltage sensor.
+
+    A share of the nodes is taken from one seeded order, so a larger share includes a smaller one.
+    """
     wanted, count = scenario.sensors, len(nodes.names)
     if isinstance(wanted, float):
         order = generator(scenario.seed, "sensing places").permutation(count)

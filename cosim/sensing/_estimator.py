@@ -1,9 +1,9 @@
-"""The best estimate of the feeder's state, from the believed model and the voltage readings.
+"""State estimation from the controllers' network model and the voltage readings.
 
-Two things part the model from the readings, and they are told apart by waiting. Once a slot's own
-load and sun have been told, what is left of its readings is the lasting error: of the loads'
-estimates, the lines and the banks. A Kalman filter tracks that. What is left of the later readings
-is the change in load and sun since, which `Forecast` follows.
+The readings differ from the model for two reasons, which waiting separates. Once a slot's own load
+and sun have arrived, the remaining difference is a persistent error in the loads' estimates, the
+lines or the banks, which `Estimator` tracks. The difference in later readings also holds the change
+in load and sun since that slot, which `Forecast` tracks.
 """
 
 from dataclasses import dataclass, replace
@@ -19,24 +19,15 @@ from cosim.core._step import Action, Conditions, Record
 from cosim.models._ac import AcModel
 from cosim.models._lindistflow import LinearModels, magnitudes
 from cosim.models._pv import capability
-from cosim.sensing._errors import DRIFT_HOURS, sensor_nodes
+from cosim.sensing import _tuning as tuning
+from cosim.sensing._errors import sensor_nodes
 from cosim.sensing._forecast import Forecast
 from cosim.sensing._patterns import Patterns
-
-_UNEXPLAINED = 1e-3
-"""How much of a squared per-unit voltage the patterns are taken to miss."""
-_LEAST_LINE_ERROR = 0.01
-"""No model is taken to be better than this, whatever the scenario says."""
-_LINE_HOURS = 4.0
-_LOCAL_RATE = 0.1
-_DOUBT_DEVIATIONS = 3.0
-"""Loads jump, and a band has many nodes, so the usual two would often be passed."""
-_TOLERANCE_PU = 5e-5
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A finished slot, as it is thought to have been."""
+    """The estimated voltages, losses and source power of a finished slot."""
 
     v_pu: Floats
     losses_kw: float
@@ -44,15 +35,43 @@ class Estimate:
 
 
 class Estimator:
-    """In each slot, `tell` comes before the controller decides, and `read` after the slot ends."""
+    """A Kalman filter [1]_ for the persistent errors of the model. The formulation is our own.
+
+    In each slot, call `tell` before the controller decides, and `read` after the slot has ended.
+
+    Notes
+    -----
+    The state x holds a relative error for each of the `Patterns`. With slots of length dt, each
+    error decays with a time constant T, and has the standard deviation d that the scenario gives.
+    A bank's error is constant::
+
+        x' = f x + w,    f = exp(-dt / T),    var(w) = d^2 (1 - f^2)
+
+    The sensors read squared voltages, in pu^2. They depart from the model's AC power flow by::
+
+        H S x + n,    var(n) = R = (2 voltage_noise_pu)^2 + UNEXPLAINED_PU2^2
+
+    H is the sensors' rows of `Patterns.effects`, and S = diag(s) scales each error to the slot.
+    The update is in information form, so its size does not depend on the number of sensors. With
+    J = H^T H / R, a slot's readings are kept as the evidence e = H^T r / R + J a0, where r is the
+    innovation and a0 the patterns' amounts that were assumed for it. When the slot's load and sun
+    arrive, with amounts a, the state and its covariance P become::
+
+        P' = (I + P S J S)^-1 P,    x' = x + P' S (e - J (a + S x))
+
+    References
+    ----------
+    .. [1] R. E. Kalman, "A New Approach to Linear Filtering and Prediction Problems", Journal of
+       Basic Engineering 82(1), 35-45, 1960.
+    """
 
     def __init__(self, models: LinearModels, scenario: Scenario) -> None:
-        self._models, self._ac = models, AcModel(models, _TOLERANCE_PU)
+        self._models, self._ac = models, AcModel(models, tuning.POWER_FLOW_TOLERANCE_PU)
         self._delay = scenario.delay_slots
         self._patterns = patterns = Patterns(models)
         self._sensors = sensor_nodes(models.grid.feeder.nodes, scenario)
         self._sensed = patterns.effects[self._sensors]
-        self._noise = (2 * scenario.voltage_noise_pu) ** 2 + _UNEXPLAINED**2
+        self._noise = (2 * scenario.voltage_noise_pu) ** 2 + tuning.UNEXPLAINED_PU2**2
         self._information = self._sensed.T @ self._sensed / self._noise
         self._forecast = Forecast(patterns, self._information, scenario.slot_minutes)
         circuit = models.grid.circuit
@@ -61,24 +80,27 @@ class Estimator:
 
         size = len(self._information)
         deviation, hours = np.zeros(size), np.full(size, np.inf)
-        deviation[patterns.loads], hours[patterns.loads] = scenario.load_error, DRIFT_HOURS
-        deviation[patterns.lines] = max(scenario.impedance_error, _LEAST_LINE_ERROR)
-        hours[patterns.lines] = _LINE_HOURS
+        deviation[patterns.loads], hours[patterns.loads] = (
+            scenario.load_error,
+            tuning.LOAD_DRIFT_HOURS,
+        )
+        deviation[patterns.lines] = max(scenario.impedance_error, tuning.MIN_LINE_ERROR)
+        hours[patterns.lines] = tuning.LINE_DRIFT_HOURS
         deviation[patterns.banks] = scenario.impedance_error
-        self._fade = np.exp(-scenario.slot_minutes / 60 / hours)
-        self._drift = np.diag(deviation**2 * (1 - self._fade**2))
+        self._decay = np.exp(-scenario.slot_minutes / 60 / hours)
+        self._drift = np.diag(deviation**2 * (1 - self._decay**2))
 
         self._errors, self._covariance = np.zeros(size), np.diag(deviation**2)
-        self._local = np.zeros(len(self._sensors))
-        """What the patterns leave of each sensor's readings, as a running mean."""
+        self._residuals = np.zeros(len(self._sensors))
+        """The running mean of the part of each sensor's reading that no pattern explains."""
         self._waiting = np.zeros((0, 2 * size + 1))
-        """A row for each slot whose load is not yet told: evidence, scales, and 1 if read."""
+        """A row for each slot whose load has not arrived yet: e, s, and 1 if it had readings."""
 
         self._level, self._change = 0.0, np.zeros(patterns.powers.stop)
         self._change_covariance = np.zeros((len(self._change),) * 2)
 
     def tell(self, told: Conditions) -> None:
-        """Take in the load and sun that the controller is told for a slot."""
+        """Take in the load and sun that the controller is told, and estimate the present ones."""
         patterns, powers = self._patterns, self._patterns.powers
         amounts, loads = patterns.amounts(told), patterns.shares(told)[0]
         self._level = float(np.sqrt(loads @ loads / max(len(loads), 1)))
@@ -110,25 +132,26 @@ class Estimator:
             return slot
         sun = np.clip(told.irradiance + sun, 0, np.maximum(told.irradiance, 1))
         kw, q_min, q_max = capability(self._models.grid.circuit, np.array([sun, told.irradiance]))
-        # Only the change is added, so that what a plant is told to shed stays shed.
+        # Only the change is added, so that any curtailment in `told` is kept.
         pv_kw = np.maximum(told.pv_kw + (kw[0] - kw[1]), 0)
         return replace(slot, irradiance=sun, pv_kw=pv_kw, q_min_kvar=q_min[0], q_max_kvar=q_max[0])
 
     def offset(self, slot: Conditions) -> Floats:
-        """Return what to add to the model's squared voltages for its wrong lines and banks."""
+        """Return the correction to the squared voltages for wrong lines and banks, in pu^2."""
         offset = self._patterns.effects @ self._model_errors(slot)
-        offset[self._sensors] += self._local
+        offset[self._sensors] += self._residuals
         return offset
 
     def doubt_pu(self, slot: Conditions) -> Floats:
-        """Return how far each node's estimated voltage may be off."""
+        """Return the uncertainty of each node's estimated voltage, as a margin in pu."""
         effects = self._patterns.effects
-        variance = np.einsum("ij,ij->i", effects @ self._doubt(slot), effects)
-        # A squared voltage moves twice as far as the voltage.
-        return np.asarray(_DOUBT_DEVIATIONS * np.sqrt(variance + _UNEXPLAINED**2) / 2)
+        variance = np.einsum("ij,ij->i", effects @ self._uncertainty(slot), effects)
+        # Near 1 pu, a change in the squared voltage is twice the change in the voltage.
+        deviation_pu = np.sqrt(variance + tuning.UNEXPLAINED_PU2**2) / 2
+        return np.asarray(tuning.MARGIN_DEVIATIONS * deviation_pu)
 
     def read(self, reading: Record) -> Estimate | None:
-        """Take in a finished slot's readings, and return None if it has none."""
+        """Take in a finished slot's readings. Return its estimate, or None if it has none."""
         patterns, told = self._patterns, reading.slot
         scales, estimate = self._scales(told), None
         evidence = np.zeros(len(scales))
@@ -137,20 +160,20 @@ class Estimator:
             estimate = self._solve(slot, reading)
             assumed = self._model_errors(told)
             v_squared = estimate.v_pu**2 + patterns.effects @ assumed
-            miss = reading.v_read_pu[self._sensors] ** 2 - v_squared[self._sensors]
-            surprise = miss @ self._sensed / self._noise
+            innovation = reading.v_read_pu[self._sensors] ** 2 - v_squared[self._sensors]
+            weighted = innovation @ self._sensed / self._noise
             assumed[patterns.powers] = patterns.amounts(slot)
-            evidence = surprise + self._information @ assumed
+            evidence = weighted + self._information @ assumed
 
-            doubt = self._doubt(told)
+            uncertainty = self._uncertainty(told)
             shift = np.linalg.solve(
-                np.eye(len(doubt)) + doubt @ self._information, doubt @ surprise
+                np.eye(len(uncertainty)) + uncertainty @ self._information, uncertainty @ weighted
             )
             v_squared += patterns.effects @ shift
-            left = miss - self._sensed @ shift - self._local
-            trust = _UNEXPLAINED**2 / self._noise
-            v_squared[self._sensors] += self._local + trust * left
-            self._local = self._local + _LOCAL_RATE * trust**0.5 * left
+            unexplained = innovation - self._sensed @ shift - self._residuals
+            trust = tuning.UNEXPLAINED_PU2**2 / self._noise
+            v_squared[self._sensors] += self._residuals + trust * unexplained
+            self._residuals = self._residuals + tuning.RESIDUAL_RATE * trust**0.5 * unexplained
             estimate = replace(estimate, v_pu=magnitudes(v_squared))
         row = np.concatenate([evidence, scales, [estimate is not None]])
         self._waiting = np.vstack([self._waiting, row])
@@ -159,11 +182,11 @@ class Estimator:
         return estimate
 
     def _learn(self, amounts: Floats) -> None:
-        """Update the lasting errors from the oldest waiting slot, whose amounts these are."""
+        """Run the Kalman step for the oldest waiting slot, given its amounts of load and sun."""
         evidence, scales, read = self._parts(self._waiting[0])
         self._waiting = self._waiting[1:]
-        errors = self._fade * self._errors
-        covariance = self._fade[:, None] * self._covariance * self._fade + self._drift
+        errors = self._decay * self._errors
+        covariance = self._decay[:, None] * self._covariance * self._decay + self._drift
         if read:
             assumed = scales * errors
             assumed[self._patterns.powers] += amounts
@@ -178,7 +201,7 @@ class Estimator:
         return rows[..., :size], rows[..., size:-1], rows[..., -1]
 
     def _scales(self, slot: Conditions) -> Floats:
-        """Return how much of each pattern a lasting error of 1 makes: an open bank's makes none."""
+        """Return s: the RMS load over nameplate, or for a bank the share of it that is closed."""
         scales = np.full(len(self._errors), self._level)
         scales[self._patterns.banks] = self._patterns.closed(slot.steps)
         return scales
@@ -188,15 +211,15 @@ class Estimator:
         amounts[self._patterns.powers] = 0
         return amounts
 
-    def _doubt(self, slot: Conditions) -> Floats:
-        """Return the covariance of all the amounts."""
+    def _uncertainty(self, slot: Conditions) -> Floats:
+        """Return the covariance of the patterns' amounts, from both filters together."""
         scales, powers = self._scales(slot), self._patterns.powers
         covariance = scales[:, None] * self._covariance * scales
         covariance[powers, powers] += self._change_covariance
         return covariance
 
     def _solve(self, slot: Conditions, reading: Record) -> Estimate:
-        """Return the believed model's solution: failing that, LinDistFlow's, with no losses."""
+        """Solve the model's AC power flow. If that fails, use LinDistFlow, with no losses."""
         if reading.curtailed_kw is not None:
             slot = slot.after(Action(curtailed_kw=np.minimum(reading.curtailed_kw, slot.pv_kw)))
         grid, q_kvar = self._models.grid, reading.q_kvar
@@ -217,13 +240,13 @@ class Estimator:
         return {
             "errors": self._errors,
             "covariance": self._covariance,
-            "local": self._local,
+            "local": self._residuals,
             "waiting": self._waiting,
             "forecast": self._forecast.get_state(),
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
         self._errors, self._covariance = state["errors"], state["covariance"]
-        self._local, self._waiting = state["local"], state["waiting"]
+        self._residuals, self._waiting = state["local"], state["waiting"]
         self._forecast.set_state(state["forecast"])
         self._ac.forget()

@@ -18,9 +18,12 @@ from cosim.sensing._sensors import Sensors
 
 
 class ImperfectSensors(Sensors):
-    """Of the truth it passes on the banks and taps, the setpoints held, and the readings alone.
+    """Sensors that pass on only what a utility would know.
 
-    `past` is a schedule of its own, since one that is read at two places keeps reloading.
+    Controllers get the true bank states, taps and setpoints, noisy readings at the nodes that have
+    a sensor, and late and inexact load and sun. All other voltages, and the costs, are estimates.
+
+    `past` must be a separate `Schedule`, because one that is read at two times keeps reloading.
     """
 
     _estimator: Estimator
@@ -41,12 +44,12 @@ class ImperfectSensors(Sensors):
         self._nodes = sensor_nodes(feeder.nodes, scenario)
         self._load_errors = LoadErrors(scenario, len(feeder.loads.names))
         self._held = np.zeros((2, len(feeder.inverters.names)))
-        """Each inverter's last kvar, and the kW that it last shed."""
+        """Each inverter's last kvar, and the kW that it last curtailed."""
 
     def view(self, slot: Conditions) -> View:
         told = slot
         if delay := self._scenario.delay_slots:
-            # The feeder is taken to have stood as in its first slot before the run began.
+            # Until the run is as old as the delay, controllers are told its first slot.
             late = self._past.slot(max(slot.index - delay, 0), slot.steps, slot.taps)
             told = replace(late, index=slot.index, hour=slot.hour)
             told = _with_storage(told, slot)
@@ -61,29 +64,32 @@ class ImperfectSensors(Sensors):
         return told.ending_as(_with_storage(late, slot))
 
     def deliver(self, action: Action, slot: Conditions) -> Action:
-        """An inverter that gets no message keeps its last. Each stays within its true limits."""
+        """Return the setpoints that the inverters apply, each within its true limits.
+
+        An inverter whose message is lost keeps its previous setpoints.
+        """
         assert action.q_kvar is not None
-        shed_kw = 0 * slot.pv_kw if action.curtailed_kw is None else action.curtailed_kw
-        sent = arrived = np.array([action.q_kvar, shed_kw])
+        curtailed_kw = 0 * slot.pv_kw if action.curtailed_kw is None else action.curtailed_kw
+        sent = arrived = np.array([action.q_kvar, curtailed_kw])
         if chance := self._scenario.message_loss:
             rng = generator(self._scenario.seed, "sensing messages", slot.index)
-            lost = rng.random(len(shed_kw)) < chance
+            lost = rng.random(len(curtailed_kw)) < chance
             arrived = np.where(lost, self._held, sent)
         q_kvar = np.clip(arrived[0], slot.q_min_kvar, slot.q_max_kvar)
-        shed_kw = np.minimum(arrived[1], slot.pv_kw)
-        if np.array_equal([q_kvar, shed_kw], sent):
+        curtailed_kw = np.minimum(arrived[1], slot.pv_kw)
+        if np.array_equal([q_kvar, curtailed_kw], sent):
             return action
-        return Action(q_kvar, shed_kw if shed_kw.any() else None)
+        return Action(q_kvar, curtailed_kw if curtailed_kw.any() else None)
 
     def read(self, record: Record, view: View) -> Record:
-        shed_kw = 0 * record.q_kvar if record.curtailed_kw is None else record.curtailed_kw
-        self._held = np.array([record.q_kvar, shed_kw])
+        curtailed_kw = 0 * record.q_kvar if record.curtailed_kw is None else record.curtailed_kw
+        self._held = np.array([record.q_kvar, curtailed_kw])
         self._v_read_pu = (
             None if record.v_pu is None else self._measure(record.v_pu, record.slot.index)
         )
         slot, v_model_pu = self.ended(view, record.slot), record.v_model_pu
         if self._local_control and v_model_pu is not None:
-            # That prediction was made from the truth.
+            # A local controller predicted from the true state, which policies must not see.
             v_model_pu = magnitudes(self._believed.at(slot.taps).v_squared(slot, record.q_kvar))
         reading = Record(
             slot=slot,
@@ -120,7 +126,7 @@ class ImperfectSensors(Sensors):
 
 
 def _with_storage(told: Conditions, slot: Conditions) -> Conditions:
-    """No series holds the dispatch of storage, so that alone is told as it is."""
+    """Return `told` with the true dispatch of storage, which has no time series to be late."""
     if slot.stored_kwh is None:
         return told
     late = np.isnan(slot.stored_kwh)

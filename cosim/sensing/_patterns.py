@@ -1,8 +1,8 @@
-"""The few ways in which a feeder's voltages can differ from a model's.
+"""A reduced basis for the ways in which a feeder's voltages can differ from a model's.
 
-Thousands of loads and lines move the voltages in a few dozen ways that matter. These patterns are
-the leading singular vectors of LinDistFlow's slopes. Sparse solves find them without forming the
-slopes, so the work grows only in step with the feeder.
+Thousands of loads and lines move the voltages in only a few dozen ways that matter. These patterns
+are the leading singular vectors of LinDistFlow's sensitivities. Sparse solves find them without
+forming the sensitivity matrix, so the work grows linearly with the feeder.
 """
 
 from typing import Any
@@ -14,16 +14,21 @@ from cosim.core._admittance import incidence
 from cosim.core._arrays import Complexes, Floats, Ints
 from cosim.core._step import Conditions
 from cosim.models._lindistflow import LinDistFlow, LinearModels
-
-_LOAD_PATTERNS, _SUN_PATTERNS, _LINE_PATTERNS = 16, 6, 12
+from cosim.sensing import _tuning as tuning
 
 
 class Patterns:
-    """Amounts of the patterns form one vector: the loads', the sun's, the lines', and each bank.
+    """The patterns of the loads, the sun and the lines, and one for each bank. The basis is ours.
 
-    `effects` has a column for each: the change of the monitored squared voltages for an amount of
-    1. A load's or a plant's amount is in shares of nameplate, a line's in shares of its drop at
-    nameplate load, and a bank's in shares of its size.
+    A vector a of amounts has an entry for each pattern, in that order. It changes the squared
+    voltages of the monitored nodes, in pu^2, by::
+
+        effects @ a,    effects = 2 Re(conj(w) Y^-1 I)
+
+    Y is the admittance matrix at the initial taps, and w the no-load voltages, with both w and
+    Y^-1 I taken in pu. I has a column of injected currents for each pattern. An amount of load or
+    sun is in shares of nameplate, a line's in shares of its voltage drop at nameplate load, and a
+    bank's in shares of its size.
     """
 
     def __init__(self, models: LinearModels) -> None:
@@ -36,19 +41,19 @@ class Patterns:
             ]
         )
         self.nameplate_kva = np.concatenate([loads, -feeder.inverters.rated_kw])
-        """As drawn, in the order of `Conditions.drawn_kva`."""
+        """The power that each device draws at nameplate, in the order of `Conditions.drawn_kva`."""
         known = self.nameplate_kva != 0
         self._per_kva = known / np.where(known, self.nameplate_kva, 1)
 
         devices = _device_amps(linear, self.nameplate_kva)
         of_loads, of_plants = devices[:, : len(loads)], devices[:, len(loads) :]
         lines = _line_amps(linear, linear.w + linear.solve(of_loads.sum(axis=1)))
-        self._loads = _leading(linear, of_loads, _LOAD_PATTERNS)
-        self._sun = _leading(linear, of_plants, _SUN_PATTERNS)
+        self._loads = _leading(linear, of_loads, tuning.LOAD_PATTERNS)
+        self._sun = _leading(linear, of_plants, tuning.SUN_PATTERNS)
         amps = [
             of_loads @ self._loads,
             of_plants @ self._sun,
-            lines @ _leading(linear, lines, _LINE_PATTERNS),
+            lines @ _leading(linear, lines, tuning.LINE_PATTERNS),
             _bank_amps(linear),
         ]
         self.effects = _effects(linear, np.hstack(amps))
@@ -68,11 +73,12 @@ class Patterns:
         return np.concatenate([loads @ self._loads, sun @ self._sun])
 
     def spread(self, amounts: Floats) -> tuple[Complexes, Floats]:
-        """Return the kVA that loads and generators draw, and the plants' sun, in these amounts."""
+        """Turn amounts into the kVA that each load and generator draws, and each plant's sun."""
         shares = self._loads @ amounts[self.loads]
         return shares * self.nameplate_kva[: len(shares)], self._sun @ amounts[self.sun]
 
     def closed(self, steps: Ints) -> Floats:
+        """Return the share of each bank's steps that are closed."""
         return np.asarray(steps / self._steps)
 
 
@@ -80,14 +86,14 @@ def _device_amps(linear: LinDistFlow, kva: Complexes) -> Any:
     """Return the currents injected when each device (columns) draws its kVA at no-load voltage."""
     grid, legs = linear.grid, linear.grid.legs
     across = grid.across_legs @ linear.w
-    live = np.abs(across) > 0.1 * legs.rated_volts
+    live = np.abs(across) > tuning.ENERGISED_PU * legs.rated_volts
     amps = live * (1e3 * legs.share * kva[legs.device] / np.where(live, across, 1)).conj()
     drawn = sparse.csc_array((amps, (np.arange(len(amps)), legs.device)), (len(amps), len(kva)))
     return sparse.csc_array(grid.into_nodes @ drawn)
 
 
 def _line_amps(linear: LinDistFlow, volts: Complexes) -> Any:
-    """Return the currents that stand for each line (columns) dropping its voltage once more."""
+    """Return the injected currents that would double the voltage drop of each line (columns)."""
     lines = [element for element in linear.grid.circuit.elements if element.is_line]
     if not lines:
         return sparse.csc_array((len(volts), 0), dtype=complex)
@@ -99,6 +105,7 @@ def _line_amps(linear: LinDistFlow, volts: Complexes) -> Any:
 
 
 def _bank_amps(linear: LinDistFlow) -> Complexes:
+    """Return the currents that each bank (columns) injects, fully closed, at no-load voltage."""
     banks = linear.grid.circuit.banks
     amps = np.zeros((len(linear.w), len(banks)), dtype=complex)
     for column, bank in zip(amps.T, banks, strict=True):
@@ -108,12 +115,18 @@ def _bank_amps(linear: LinDistFlow) -> Complexes:
 
 
 def _effects(linear: LinDistFlow, amps: Complexes) -> Floats:
+    """Return the change in the monitored squared voltages, in pu^2, for each column of currents."""
     moved, w = linear.grid.monitored(linear.solve(amps)), linear.grid.monitored(linear.w)
     return np.ascontiguousarray(2 * (moved * w.conj()[:, None]).real)
 
 
 def _leading(linear: LinDistFlow, amps: Any, count: int) -> Floats:
-    """Return orthonormal mixes of the causes (columns of `amps`) that move the voltages most."""
+    """Return the `count` orthonormal combinations of the columns that move the voltages most.
+
+    These are the leading right singular vectors of the sensitivities. They are found by a
+    randomised SVD, with twice as many samples as vectors and two power iterations: see Halko,
+    Martinsson and Tropp, "Finding structure with randomness", arXiv:0909.4061.
+    """
     grid, causes = linear.grid, amps.shape[1]
     if causes <= count:
         return np.eye(causes)
@@ -122,7 +135,7 @@ def _leading(linear: LinDistFlow, amps: Any, count: int) -> Floats:
     weights = (grid.monitored(linear.w).conj() / grid.base_volts)[:, None]
     mixes = np.random.default_rng(0).standard_normal((causes, 2 * count))
     for _ in range(2):
-        # The admittance matrix is symmetric, so the same solve serves for the transposed slopes.
+        # The admittance matrix is symmetric, so one solve also gives the transposed sensitivities.
         back = linear.solve(across.T @ (weights * _effects(linear, amps @ mixes)))
         mixes = np.linalg.qr((amps.T @ back).real)[0]
     directions = np.linalg.svd(_effects(linear, amps @ mixes), full_matrices=False)[2]

@@ -1,4 +1,4 @@
-"""The only way from the truth to a controller."""
+"""The sensors, through which all that a controller knows of the simulated feeder passes."""
 
 from typing import Any
 
@@ -8,9 +8,9 @@ from cosim.sensing._estimator import Estimator
 
 
 class Sensors:
-    """Tells controllers each slot's load and sun exactly, and every node's voltage after it.
+    """Perfect sensors, which give each slot's exact load and sun, and then every node's voltage.
 
-    It feeds the controller's estimator, if that has one.
+    They also feed the controller's state estimator, if it has one.
     """
 
     def __init__(self, estimator: Estimator | None) -> None:
@@ -24,7 +24,7 @@ class Sensors:
         return View(slot, self._v_read_pu)
 
     def ended(self, view: View, slot: Conditions) -> Conditions:
-        """Return the slot as it was told, with what is known of where its controls ended."""
+        """Return the slot as controllers were told it, with the devices' states at its end."""
         return view.slot.ending_as(slot)
 
     def deliver(self, action: Action, slot: Conditions) -> Action:
@@ -40,6 +40,7 @@ class Sensors:
         return reading
 
     def interval(self, interval: IntervalRecord, readings: list[Record]) -> IntervalRecord:
+        """Return a finished interval with the readings in place of its true records."""
         moves = interval.switches, interval.tap_steps, interval.cost_switching
         return IntervalRecord(interval.index, tuple(readings), *moves)
 
