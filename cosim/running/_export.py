@@ -22,9 +22,30 @@ def export_dss(
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
 ) -> Path:
-    """Write the script, and return its path: by default `slot_N.dss` in the result folder.
+    """Write a script that reproduces one slot of a run in plain OpenDSS.
 
     The script holds the whole circuit. Making it needs the run's feeder and profiles, unchanged.
+
+    Parameters
+    ----------
+    folder : str or path
+        The run's result folder.
+    slot : int
+        The slot, counted from 0.
+    out : str or path, optional
+        The file to write. By default it is `slot_N.dss` in the result folder.
+    force : bool, default False
+        Replace the file if it exists.
+
+    Returns
+    -------
+    Path
+        The script.
+
+    Raises
+    ------
+    InputError
+        If the run has no such slot, its inputs have changed, or the file cannot be written.
     """
     result = Result(folder)
     if not 0 <= slot < (count := result.summary["slots"]):

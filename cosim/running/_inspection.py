@@ -13,7 +13,25 @@ from cosim.opendss.simulator._build import build_simulator
 
 
 def load_feeder(feeder: str | os.PathLike[str] | Scenario, **options: Any) -> Feeder:
-    """Return the feeder that a run with these options would control."""
+    """Load a feeder without running it.
+
+    Parameters
+    ----------
+    feeder : str, path or Scenario
+        As for `run`.
+    **options
+        Scenario keys, as for `run`.
+
+    Returns
+    -------
+    Feeder
+        The feeder that a run with these options would control, with any added plants and banks.
+
+    Raises
+    ------
+    InputError
+        If a file or a setting is wrong.
+    """
     return load_circuit(load_scenario(feeder, **options)).feeder
 
 

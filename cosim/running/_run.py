@@ -62,14 +62,36 @@ def run(
     progress: Progress | None = None,
     **options: Any,
 ) -> Result:
-    """Run a built-in feeder, a DSS file or a scenario, and return the result.
+    """Simulate a feeder under closed-loop control, and write a result folder.
 
-    `options` are scenario keys, and override the scenario. `help(cosim.run)` lists them with their
-    types, and docs/scenario.md with their meanings and defaults. `inverters` and `capacitors` take
-    a name or your own object. `out` is the result folder; by default a new one under `results`.
-    `progress` is called with the slots done and the slots in all.
+    Parameters
+    ----------
+    feeder : str, path or Scenario
+        A built-in name, a DSS master file, a scenario file or a `Scenario`.
+    out : str or path, optional
+        The result folder. By default it is a new one under `results`.
+    force : bool, default False
+        Replace an earlier result in that folder.
+    resume : bool, default False
+        Continue an earlier run from its last checkpoint.
+    progress : callable, optional
+        Called as ``progress(done, total)``, with counts of slots.
+    **options
+        Scenario keys, which override the scenario. docs/scenario.md gives their meanings, units and
+        defaults. `inverters` also takes an `InverterController`, and `capacitors` a
+        `CapacitorPolicy`.
 
-    Raises `InputError` before anything is written, or `RunError` if the run stops early.
+    Returns
+    -------
+    Result
+        The summary and the tables of the run.
+
+    Raises
+    ------
+    InputError
+        If a file or a setting is wrong. Nothing has been written.
+    RunError
+        If the run stops early. The folder holds what was saved.
     """
     scenario, objects = scenario_with_objects(feeder, options)
     folder = (

@@ -14,6 +14,8 @@ from cosim.results._result import Result
 from cosim.running._inputs import Inputs
 
 _SAME_PU = 2e-5
+"""A stored slot is reproduced if its extreme voltages agree to this. It is a judgement: well above
+the solver's tolerance and the tables' rounding, and well below the effect of another load."""
 
 
 def is_first_release(result: Result) -> bool:

@@ -47,9 +47,35 @@ def validate(
     force: bool = False,
     **options: Any,
 ) -> Validation:
-    """Compare LinDistFlow and the corrected model with OpenDSS at each pair of levels.
+    """Compare LinDistFlow and the corrected model with OpenDSS, at each level of load and PV.
 
-    A level is a share of nameplate load, or of rated PV output. `options` are scenario keys.
+    The inverters give no reactive power. An error is the model's voltage less OpenDSS's, in pu.
+
+    Parameters
+    ----------
+    feeder : str, path or Scenario
+        As for `run`.
+    load_levels : sequence of float or comma-separated str, optional
+        Shares of nameplate load. The default is 0.2, 0.4, 0.6, 0.8 and 1.
+    pv_levels : sequence of float or comma-separated str, optional
+        Shares of rated PV output. The default is 0, 0.5 and 1, or 0 for a feeder with no plants.
+    out : str or path, optional
+        The folder for the two CSV files. By default it is a new one under `results`.
+    force : bool, default False
+        Replace earlier files.
+    **options
+        Scenario keys, as for `run`.
+
+    Returns
+    -------
+    Validation
+        `levels` has a row for each pair of levels, and `nodes` a row for each node at each pair.
+        It also has the `folder`, and the feeder's `warnings`.
+
+    Raises
+    ------
+    InputError
+        If a file, a setting or a level is wrong, or the files exist and `force` is not set.
     """
     scenario = load_scenario(feeder, **options).model_copy(update={"capacitors": "fixed"})
     loads = _levels("--load-levels", load_levels, (0.2, 0.4, 0.6, 0.8, 1.0))
