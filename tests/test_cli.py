@@ -1,8 +1,10 @@
 """The commands and scenario files, as a user meets them."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_args
 
 import pandas as pd
 import pytest
@@ -11,6 +13,9 @@ from feeders import BANKS, REGULATOR, SMALL, table_bytes, write_feeder, write_se
 import cosim
 from cosim.cli._options import RUN_OPTIONS
 from cosim.cli._screen import show_table
+from cosim.control.inverters._registry import CONTROLLERS
+from cosim.control.switching._registry import POLICIES
+from cosim.results._wording import OBJECTIVES
 
 
 def test_run_prints_the_summary_and_never_reuses_a_default_folder(cli):
@@ -144,6 +149,24 @@ def test_init_writes_a_scenario_that_runs_as_the_feeder_does(cli, tmp_path, buil
         assert cosim.load_feeder("scenario.toml").inverters.rated_kw.tolist() == [100]
 
 
+@pytest.mark.parametrize("command", ["init", "run", "compare"])
+def test_init_and_help_list_every_registered_name(cli, monkeypatch, command):
+    monkeypatch.setitem(CONTROLLERS, "newcontroller", "")
+    monkeypatch.setitem(POLICIES, "newpolicy", "")
+    if command == "init":
+        cli("init", "sce47")
+        text = Path("scenario.toml").read_text()
+    else:
+        text = re.sub(r"-\n +", "-", cli(command, "--help").output)
+    names = {*CONTROLLERS, *POLICIES, "locked", "neutral", "controlled", "static", "timed"}
+    assert names <= set(re.findall(r"[\w-]+", text))
+    assert "{" not in text
+
+
+def test_every_objective_has_its_words():
+    assert set(OBJECTIVES) == set(get_args(cosim.Scenario.model_fields["objective"].annotation))
+
+
 def test_inspect_shows_how_a_profile_will_be_read(cli):
     Path("log.csv").write_text("time,kWh,Volts\n10:00,0.5,231\n10:15,1.5,229\n")
     output = cli("inspect", "sce47", "--load-profile", "log.csv", "--load-values", "kw").output
@@ -226,6 +249,7 @@ def test_every_public_name_resolves():
     ("words", "unused"),
     [
         ("--help", {"numpy", "pydantic", "rich"}),
+        ("run --help", {"torch", "cvxpy", "matplotlib", "pandas", "dss"}),
         ("run sce47 --slots 5 --capacitors greedy", {"torch", "cvxpy", "matplotlib"}),
     ],
 )

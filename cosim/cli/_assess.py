@@ -20,13 +20,13 @@ if TYPE_CHECKING:
 
 # Where the defaults are not those of `run`.
 _OWN_TEXTS = {
-    "objective": "What to make least: energy from the source (default), losses or deviation.",
+    "objective": "What to minimise: {objective}. Default: energy.",
     "enforce-band": "Put the band before the objective (on).",
     "inverters": "For optimised: corrected, or feedback where knowledge is imperfect.",
     "capacitors": "For optimised: a policy of cosim run (smoothed).",
     "switch-cost": "For optimised: the cost of one bank operation (auto).",
     "max-daily-operations": "For optimised: the most that a bank may make in a day (4).",
-    "regulators": "For optimised: controlled (default), native, locked or neutral.",
+    "regulators": "For optimised: {regulators}. Default: controlled.",
 }
 _OPTIONS = {key: (value, _OWN_TEXTS.get(key, text)) for key, (value, text) in RUN_OPTIONS.items()}
 

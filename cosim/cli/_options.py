@@ -9,13 +9,6 @@ _Command = TypeVar("_Command", bound=Callable[..., Any])
 
 _EITHER_WAY = "/"
 """In place of a value's name, for a flag that also has a --no- form."""
-_INVERTERS = (
-    "lindistflow (default), corrected, feedback, socp, socp-relaxed, voltvar, native or off"
-)
-_CAPACITORS = (
-    "dqn (default), dqn-paper, greedy, smoothed, fixed, random, realtime, native, or the two that "
-    "see the future: best-fixed and oracle"
-)
 
 
 def _profile_options(kind: str, what: str) -> dict[str, tuple[str, str]]:
@@ -37,25 +30,22 @@ def _profile_options(kind: str, what: str) -> dict[str, tuple[str, str]]:
 
 
 # Each subject is a section of --help. An option has its value's name, "" for a flag, and its text.
+# In a text, a scenario key in braces stands for the list of the names that it takes.
 _SUBJECTS = {
     "Goal": {
-        "objective": (
-            "NAME",
-            "What to make least: deviation of the voltages from target (default), the network's "
-            "losses, or energy from the source.",
-        ),
+        "objective": ("NAME", "What to minimise: {objective}. Default: deviation."),
         "target-pu": ("V", "The voltage target of deviation (1.0)."),
         "v-min-pu": ("V", "The lower edge of the band (0.95)."),
         "v-max-pu": ("V", "Its upper edge (1.05)."),
         "enforce-band": (_EITHER_WAY, "Put the band before the objective (on, but for deviation)."),
     },
     "Inverters": {
-        "inverters": ("NAME", f"{_INVERTERS}."),
-        "curtail": ("", "Let inverters shed real power, last of all, to keep the band."),
-        "reactive-limit": ("KIND", "fixed or instantaneous, for every inverter."),
+        "inverters": ("NAME", "{inverters}. Default: lindistflow."),
+        "curtail": ("", "Let inverters curtail real power, as a last resort, to keep the band."),
+        "reactive-limit": ("KIND", "{reactive_limit}, for every inverter."),
     },
     "Capacitor banks": {
-        "capacitors": ("NAME", f"{_CAPACITORS}."),
+        "capacitors": ("NAME", "{capacitors}. Default: dqn."),
         "switch-cost": (
             "X",
             "The cost of one bank operation (0), or auto to scale it to the feeder.",
@@ -67,16 +57,12 @@ _SUBJECTS = {
         "freeze-agent": ("", "Do not train the agent."),
     },
     "Regulators": {
-        "regulators": (
-            "MODE",
-            "native (the file's controls; default for a .dss), locked (as settled at nameplate "
-            "load), neutral, or controlled (the policy moves the taps).",
-        ),
+        "regulators": ("MODE", "{regulators}. Default for a .dss: native."),
         "tap-cost": ("X", "The cost of one tap step (0; under controlled, scaled to the feeder)."),
         "max-daily-taps": ("N", "The most steps that a controlled regulator may make in a day."),
         "controls": (
             "MODE",
-            "static or timed: whether the feeder's own controls wait out their delays (as the "
+            "{controls}: whether the feeder's own controls wait out their delays (as the "
             "file sets it).",
         ),
     },
@@ -98,7 +84,7 @@ _SUBJECTS = {
         "voltage-noise-pu": ("V", "Standard deviation of a voltage reading (0)."),
         "message-loss": ("P", "The chance that an inverter's setpoint is lost (0)."),
     },
-    "Time and chance": {
+    "Time and random seed": {
         "slots": (
             "N",
             "Length: by default the shorter profile's, else a week (built-in) or a day.",
@@ -152,6 +138,16 @@ PROFILE_OPTIONS = {
 }
 
 
+class _Setting(click.Option):
+    """An option whose help lists its choices when it is shown, since the registries load numpy."""
+
+    def get_help_record(self, ctx: click.Context) -> tuple[str, str] | None:
+        from cosim.running._choices import with_choices
+
+        record = super().get_help_record(ctx)
+        return record and (record[0], with_choices(record[1]))
+
+
 class GroupedCommand(click.Command):
     """A command whose help lists its own options first, and then the settings by subject."""
 
@@ -175,7 +171,7 @@ def scenario_options(table: dict[str, tuple[str, str]]) -> Callable[[_Command], 
             is_flag = metavar in ("", _EITHER_WAY)
             kind: dict[str, Any] = {"is_flag": True} if is_flag else {"metavar": metavar}
             words = f"--{name}/--no-{name}" if metavar == _EITHER_WAY else f"--{name}"
-            command = click.option(words, default=None, help=text, **kind)(command)
+            command = click.option(words, default=None, help=text, cls=_Setting, **kind)(command)
         return command
 
     return decorate

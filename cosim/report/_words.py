@@ -7,14 +7,9 @@ from typing import Any
 from cosim.control.switching._registry import exempt_from_limits
 from cosim.core._scenario import Scenario
 from cosim.report._reading import Run
-from cosim.results._wording import EXEMPT, cost_extras, cost_unit
+from cosim.results._wording import EXEMPT, OBJECTIVES, cost_extras, cost_unit
 
 FUTURE = "sees the future"
-_COSTS = {
-    "deviation": "the sum over nodes of (V² - target²)²",
-    "losses": "the energy that the network loses",
-    "energy": "the energy from the source",
-}
 
 
 def unit(scenario: Scenario) -> str:
@@ -22,8 +17,9 @@ def unit(scenario: Scenario) -> str:
 
 
 def cost_meaning(scenario: Scenario) -> str:
+    meaning = OBJECTIVES[scenario.objective].meaning.replace("^2", "²")
     return (
-        f"A slot's cost is {_COSTS[scenario.objective]} under AC, in {unit(scenario)}. An "
+        f"A slot's cost is {meaning} under AC, in {unit(scenario)}. An "
         f"interval's cost adds up its slots and {cost_extras(scenario)}."
     )
 

@@ -2,12 +2,33 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from cosim.core._scenario import Scenario, enforces_band
 
 MISSING = "-"
 EXEMPT = "exempt from the daily limits"
+
+
+@dataclass(frozen=True)
+class ObjectiveWords:
+    """How an objective is named in the help, on the screen, in a verdict and in a report."""
+
+    noun: str
+    meaning: str
+    unit: str
+    figure: str
+    """The key of summary.json by which an assessment judges it."""
+
+
+OBJECTIVES = {
+    "deviation": ObjectiveWords(
+        "voltage deviation", "the sum over nodes of (V^2 - target^2)^2", "pu^4", "cost_ac"
+    ),
+    "losses": ObjectiveWords("losses", "the energy that the network loses", "kWh", "losses_kwh"),
+    "energy": ObjectiveWords("energy", "the energy from the source", "kWh", "source_kwh"),
+}
 
 
 def significant(value: float | None, digits: int = 4) -> str:
@@ -36,7 +57,7 @@ def band_text(scenario: Scenario) -> str:
 
 
 def cost_unit(scenario: Scenario) -> str:
-    return "pu^4" if scenario.objective == "deviation" else "kWh"
+    return OBJECTIVES[scenario.objective].unit
 
 
 def cost_extras(scenario: Scenario) -> str:

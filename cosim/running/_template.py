@@ -2,6 +2,7 @@
 
 import os
 import re
+import textwrap
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -14,18 +15,16 @@ from cosim.core._feeder import Feeder
 from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import PATH_KEYS, built_ins, load_scenario, to_toml
 from cosim.results._folder import write_new_files
+from cosim.running._choices import with_choices
 from cosim.running._inspection import load_feeder
 
 # Each key with its comment, and the example that is shown, commented out, where it is not set.
 _KEYS: dict[str, tuple[str, Any]] = {
     "feeder": ("A DSS file or a built-in name. Paths are relative to this file.", None),
-    "inverters": ("lindistflow, corrected, socp, socp-relaxed, voltvar, native or off.", None),
-    "capacitors": (
-        "dqn, dqn-paper, greedy, fixed, random, realtime, native, best-fixed or oracle.",
-        None,
-    ),
-    "controls": ("static or timed: whether the feeder's controls wait out their delays.", "timed"),
-    "regulators": ("native (their own controls), locked (as at nameplate load) or neutral.", None),
+    "inverters": ("{inverters}.", None),
+    "capacitors": ("{capacitors}.", None),
+    "controls": ("{controls}: whether the feeder's controls wait out their delays.", "timed"),
+    "regulators": ("{regulators}.", None),
     "slots": ("The length of the run. Unset: the shorter profile's, else default_days.", 1440),
     "slot_minutes": ("Inverters act every slot, and banks every interval.", None),
     "interval_slots": ("", None),
@@ -65,7 +64,8 @@ def _template(scenario: Scenario, feeder: Feeder, folder: Path) -> str:
     ]
     plain_feeder = load_scenario(scenario.feeder)
     for key, (comment, example) in _KEYS.items():
-        lines += [f"\n# {comment}\n"] if comment else []
+        if wrapped := textwrap.wrap(with_choices(comment), 98, break_on_hyphens=False):
+            lines += ["\n", *(f"# {part}\n" for part in wrapped)]
         line = _toml({key: settings.get(key, example)})
         # `assess` chooses these itself, unless the file states them.
         inherited = key in _LEFT_OPEN and settings.get(key) == getattr(plain_feeder, key)

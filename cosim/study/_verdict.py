@@ -6,14 +6,16 @@ from typing import Any
 from cosim.core._scenario import Scenario
 from cosim.results._assessment import AS_WRITTEN, OPTIMISED, VOLTVAR
 from cosim.results._scorecard import SCORES
-from cosim.results._wording import band_text, counted, duration, significant
+from cosim.results._wording import OBJECTIVES, band_text, counted, duration, significant
 
 _Row = Mapping[str, Any]
-_GOALS = {"energy": "source_kwh", "losses": "losses_kwh", "deviation": "cost_ac"}
+# The thresholds below are our own judgement of the least change that an engineer would care about.
 # A smaller share of the load's energy, or of the goal's own figure, is no saving and no loss.
 _NO_CHANGE = 5e-5
 # As in the scorecard, whose kWh and kvarh have one decimal.
 _LEAST_SHOWN = 0.05
+# Voltages are shown to four decimals.
+_LEAST_SHOWN_PU = 1e-4
 # What may get worse, with the least rise worth a word: a share of the figure, and an amount.
 _WORSE = {
     "source_kwh": (_NO_CHANGE, 0.05),
@@ -42,7 +44,7 @@ def verdict(rows: Mapping[str, _Row], scenario: Scenario, slots: int, compared: 
         return [f"There is no verdict: {lacking[0]}", *(f"Case {text}" for text in lacking[1:])]
     if not compared:
         return ["There is no verdict: the power flow converged in no slot for every case."]
-    simpler = _simpler(rows[VOLTVAR], before, after, _GOALS[scenario.objective])
+    simpler = _simpler(rows[VOLTVAR], before, after, OBJECTIVES[scenario.objective].figure)
     sentences = [
         _saving(before, after, scenario, duration(compared * scenario.slot_minutes)),
         _price(before, after),
@@ -66,12 +68,12 @@ def _gain(before: _Row, after: _Row, goal: str) -> float:
 
 
 def _saving(before: _Row, after: _Row, scenario: Scenario, length: str) -> str:
-    goal = _GOALS[scenario.objective]
+    words = OBJECTIVES[scenario.objective]
+    goal = words.figure
     gain = _gain(before, after, goal)
     size, less = abs(gain), "less" if gain > 0 else "more"
     if not gain:
-        what = {"energy": "energy", "losses": "losses", "deviation": "voltage deviation"}
-        did = f"saved no {what[scenario.objective]} against the feeder as written"
+        did = f"saved no {words.noun} against the feeder as written"
     elif goal == "source_kwh":
         did = f"drew {_kwh(size)} {less} from the source than the feeder as written"
         did += _share(size, before["load_kwh"], "the load's energy")
@@ -80,7 +82,7 @@ def _saving(before: _Row, after: _Row, scenario: Scenario, length: str) -> str:
         did += _share(size, before[goal], "them")
     else:
         did = (
-            f"had a voltage deviation of {significant(after[goal])} pu^4, against "
+            f"had a {words.noun} of {significant(after[goal])} {words.unit}, against "
             f"{significant(before[goal])} for the feeder as written"
         )
     opening = "Optimised control loses: over {} it" if gain < 0 else "Over {}, optimised control"
@@ -106,8 +108,8 @@ def _price(before: _Row, after: _Row) -> str:
             counted(row["bank_operations"], "bank operation"),
             f"{_amount(row['inverter_kvarh'])} kvarh from the inverters",
         ]
-        shed = max(before["curtailed_kwh"], after["curtailed_kwh"]) >= _LEAST_SHOWN
-        return used + [f"{_amount(row['curtailed_kwh'])} kWh of curtailed PV"] * shed
+        curtails = max(before["curtailed_kwh"], after["curtailed_kwh"]) >= _LEAST_SHOWN
+        return used + [f"{_amount(row['curtailed_kwh'])} kWh of curtailed PV"] * curtails
 
     earlier = [text.split()[0] for text in moves(before)]
     return f"It took {_listed(moves(after))}, against {_listed(earlier)} as written."
@@ -123,7 +125,7 @@ def _worse(before: _Row, after: _Row, scenario: Scenario) -> str:
     found = [
         f"{SCORES[name].name.lower()} {_change(name, before, after)}"
         for name in _WORSE
-        if name not in (_GOALS[scenario.objective], "node_time_out_of_band")
+        if name not in (OBJECTIVES[scenario.objective].figure, "node_time_out_of_band")
         and _has_risen(name, before, after)
     ]
     # Inside the band a lower voltage is the means of saving, and no fault.
@@ -131,7 +133,7 @@ def _worse(before: _Row, after: _Row, scenario: Scenario) -> str:
         ("v_min_pu", scenario.v_min_pu, -1),
         ("v_max_pu", scenario.v_max_pu, 1),
     ):
-        if min(sign * (after[name] - limit), sign * (after[name] - before[name])) > 1e-4:
+        if min(sign * (after[name] - limit), sign * (after[name] - before[name])) > _LEAST_SHOWN_PU:
             found.append(f"{SCORES[name].name.lower()} {_change(name, before, after)}")
     return f"What got worse: {'; '.join(found)}" if found else "Nothing else got worse"
 
