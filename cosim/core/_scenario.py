@@ -76,12 +76,23 @@ class _Settings(BaseModel):
 
 
 class Plant(_Settings):
-    """A PV plant to add. It takes the phases of its bus, or those named as in `"13.1"`."""
+    """A PV plant to add to the feeder.
+
+    Parameters
+    ----------
+    bus : str
+        The plant takes all the phases of this bus, or those named as in `"13.1"`.
+    kw : float
+        The panels' rated output. [kW]
+    kva : float, optional
+        The inverter's rating, at least `kw`. The default is 1.08 times `kw`. [kVA]
+    name : str, optional
+        The default is `pv_` and the bus.
+    """
 
     bus: str
     kw: _Positive
     kva: _Positive | None = None
-    """Default: 1.08 times `kw`."""
     name: _DeviceName | None = None
 
     @model_validator(mode="after")
@@ -92,7 +103,19 @@ class Plant(_Settings):
 
 
 class Bank(_Settings):
-    """A switched capacitor bank to add, of `kvar` in all, in equal steps. It starts closed."""
+    """A switched capacitor bank to add to the feeder. It starts closed.
+
+    Parameters
+    ----------
+    bus : str
+        The bank takes all the phases of this bus, or those named as in `"13.1"`.
+    kvar : float
+        The output with every step closed. [kvar]
+    steps : int, default 1
+        The number of equal steps.
+    name : str, optional
+        The default is `cap_` and the bus.
+    """
 
     bus: str
     kvar: _Positive
@@ -101,11 +124,18 @@ class Bank(_Settings):
 
 
 class VoltVarSettings(_Settings):
-    """The volt-var curve. The default is IEEE 1547-2018, category B."""
+    """The piecewise-linear volt-var curve. The default is IEEE 1547-2018, category B.
+
+    Parameters
+    ----------
+    v_pu : tuple of float
+        The voltages of the curve's points, rising. [pu]
+    q_share : tuple of float
+        The reactive power at each, as a share of rated kVA. Positive is into the grid.
+    """
 
     v_pu: tuple[float, ...] = (0.92, 0.98, 1.02, 1.08)
     q_share: tuple[float, ...] = (0.44, 0.0, 0.0, -0.44)
-    """Reactive power at each voltage, as a share of rated kVA. Positive is into the grid."""
 
     @model_validator(mode="after")
     def _curve_falls(self) -> Self:
@@ -119,26 +149,51 @@ class VoltVarSettings(_Settings):
 
 
 class DqnPaperSettings(_Settings):
-    """The learner of Yang et al. The defaults are those of its 47-bus experiment."""
+    """The settings of `dqn-paper`, the learner of Yang et al. (arXiv:1904.09374).
+
+    The defaults are those of the paper's 47-bus experiment, where it states them.
+
+    Parameters
+    ----------
+    hidden_units : tuple of int
+        The width of each hidden layer.
+    groups : int, optional
+        The networks in the hyper network. Default: 1 up to 16 actions, else 4 actions each, to 64.
+    replay_size, batch_size : int
+        The intervals that are remembered, and that are sampled for each training step.
+    target_update_intervals : int
+        The intervals between updates of the target network.
+    gamma, learning_rate : float
+        The discount factor for one interval, and the step size of training.
+    epsilon_step_intervals : int
+        Exploration starts at 1, and falls by 0.1 after each such number of intervals.
+    """
 
     hidden_units: tuple[_Units, ...] = (44, 12)
     groups: _Count | None = None
-    """Networks in the hyper network. Default: 1 up to 16 actions, else 4 actions each, to 64."""
     replay_size: _Count = 10
     batch_size: _Count = 10
     target_update_intervals: _Count = 5
     gamma: Annotated[float, Field(ge=0, lt=1)] = 0.99
     learning_rate: _Positive = 1.0
     epsilon_step_intervals: _Count = 50
-    """Exploration starts at 1 and falls by 0.1 after each such number of intervals."""
 
 
 class DqnSettings(_Settings):
-    """The model-informed learner. One set of defaults serves every feeder."""
+    """The settings of `dqn`, our own model-informed learner.
+
+    The defaults serve every feeder, and were tuned on synthetic profiles alone.
+
+    Parameters
+    ----------
+    candidates : int
+        The bank states that are scored in each interval.
+    hidden_units, replay_size, batch_size, target_update_intervals, gamma, learning_rate
+        As for `DqnPaperSettings`.
+    """
 
     hidden_units: tuple[_Units, ...] = (32, 32)
     candidates: Annotated[int, Field(ge=8, le=256)] = 12
-    """Bank states that are scored in each interval."""
     replay_size: _Count = 2000
     batch_size: _Count = 16
     target_update_intervals: _Count = 20
@@ -147,7 +202,11 @@ class DqnSettings(_Settings):
 
 
 class Scenario(_Settings):
-    """Every setting of a run. `docs/scenario.md` describes each."""
+    """Every setting of a run, validated and frozen. `load_scenario` returns one.
+
+    Each field is a key of a scenario file and a keyword of `cosim.run`. docs/scenario.md gives
+    their meanings, units and ranges.
+    """
 
     format_version: Literal[1, 2] = 2
     feeder: str
@@ -231,7 +290,7 @@ class Scenario(_Settings):
 
 
 def enforces_band(scenario: Scenario) -> bool:
-    """Return whether the band comes before the objective. Curtailing is done for nothing else."""
+    """Return whether the band comes before the objective. Curtailment serves only the band."""
     if scenario.enforce_band is None:
         return scenario.objective != "deviation" or scenario.curtail
     return scenario.enforce_band

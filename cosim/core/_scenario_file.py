@@ -46,9 +46,24 @@ def built_ins() -> dict[str, Path]:
 
 @takes_settings()
 def load_scenario(feeder: str | os.PathLike[str] | Scenario, **options: Any) -> Scenario:
-    """Return the scenario for a built-in name, a DSS file or a scenario file.
+    """Resolve a feeder and options into the settings of a run.
 
-    The options override it, and one that is None is ignored.
+    Parameters
+    ----------
+    feeder : str, path or Scenario
+        As for `run`.
+    **options
+        Scenario keys, as for `run`. One that is None is ignored.
+
+    Returns
+    -------
+    Scenario
+        The validated settings, with absolute paths.
+
+    Raises
+    ------
+    InputError
+        If the scenario file cannot be read, or a key or a value is wrong.
     """
     given = {key: value for key, value in options.items() if value is not None}
     if isinstance(feeder, Scenario):

@@ -18,10 +18,22 @@ from cosim.results._result import Result
 
 
 def write_report(folder: str | os.PathLike[str]) -> Path:
-    """Write `report.html` and `figures/*.png` into the folder of a run or of a study.
+    """Write `report.html` and `figures/*.png` into a result folder.
 
-    Returns the path of the page. Raises `InputError` if the folder is neither, is damaged, or
-    cannot be written.
+    Parameters
+    ----------
+    folder : str or path
+        The folder of a run, a comparison or an assessment.
+
+    Returns
+    -------
+    Path
+        The page.
+
+    Raises
+    ------
+    InputError
+        If the folder is none of those, is damaged, or cannot be written.
     """
     folder = Path(folder).expanduser()
     with house_style():

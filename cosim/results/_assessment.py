@@ -28,7 +28,16 @@ SCORECARD_COLUMNS = {"case": "%s"} | {
 
 
 class Assessment(Study):
-    """An assessment folder, as it was when it was opened. `result(case)` opens a case's run."""
+    """The folder of an assessment, as `assess` and `load_assessment` return it.
+
+    Its runs are named for the cases: "as-written", "voltvar" and "optimised".
+
+    Attributes
+    ----------
+    folder : Path
+    summary : dict
+        The content of assessment.json.
+    """
 
     kind = ASSESSMENT
 
@@ -39,7 +48,7 @@ class Assessment(Study):
 
     @cached_property
     def scorecard(self) -> pd.DataFrame:
-        """scorecard.csv: a row a case. Only a complete case has figures."""
+        """The table scorecard.csv, with a row for each case. Only a complete case has figures."""
         import pandas as pd
 
         try:
@@ -52,6 +61,7 @@ class Assessment(Study):
             raise self._damaged() from None
 
     def complete_results(self) -> dict[str, Result]:
+        """Return the `Result` of each complete case, by its name."""
         cases = self.summary["cases"]
         return {case: self.result(case) for case in cases if cases[case]["status"] == "complete"}
 
@@ -67,5 +77,20 @@ class Assessment(Study):
 
 
 def load_assessment(folder: str | os.PathLike[str]) -> Assessment:
-    """Open an assessment folder, finished or not."""
+    """Open the folder of an assessment, finished or not.
+
+    Parameters
+    ----------
+    folder : str or path
+        A folder that `assess` wrote.
+
+    Returns
+    -------
+    Assessment
+
+    Raises
+    ------
+    InputError
+        If the folder holds no assessment, or needs a newer cosim.
+    """
     return Assessment(folder)

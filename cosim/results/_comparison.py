@@ -69,7 +69,14 @@ def is_comparison(folder: str | os.PathLike[str]) -> bool:
 
 
 class Comparison(Study):
-    """A comparison folder, as it was when it was opened."""
+    """The folder of a comparison, as `compare` and `load_comparison` return it.
+
+    Attributes
+    ----------
+    folder : Path
+    summary : dict
+        The content of comparison.json.
+    """
 
     kind = COMPARISON
 
@@ -80,7 +87,7 @@ class Comparison(Study):
 
     @cached_property
     def runs(self) -> pd.DataFrame:
-        """comparison.csv: a row a run. Only a complete run has figures."""
+        """The table comparison.csv, with a row for each run. Only a complete run has figures."""
         import pandas as pd
 
         texts = ("message", "setting", "value")
@@ -113,18 +120,30 @@ class Comparison(Study):
 
     @property
     def length_text(self) -> str:
-        """How long a run is, which may itself be what is varied."""
+        """The length of a run in words, or the range of lengths if that is what is varied."""
         lengths = self.summary.get("vary", {}).get("slots", [self.summary["slots"]])
         start = f"{min(lengths):,} to " if min(lengths) < max(lengths) else ""
         return start + counted(max(lengths), "slot")
 
     def scenario_of(self, value: Any) -> Scenario | None:
-        """Return the settings of a complete run with this `value`, if there is one."""
+        """Return the settings of a complete run at one value of the varied setting.
+
+        Parameters
+        ----------
+        value : number or str
+            A key of `value_labels`. It is "" if no setting is varied.
+
+        Returns
+        -------
+        Scenario or None
+            None if no run with that value is complete.
+        """
         runs = self.runs
         names = runs["run"][(runs["status"] == "complete") & (runs["value"] == value)]
         return self.result(names.iloc[0]).scenario if len(names) else None
 
     def complete_results(self) -> dict[str, Result]:
+        """Return the `Result` of each complete run, by its name."""
         names = self.runs["run"][self.runs["status"] == "complete"]
         return {name: self.result(name) for name in names}
 
@@ -147,6 +166,10 @@ class Comparison(Study):
         the runs behind them, and `seeds_left_out` those that are unfinished or have slots that did
         not converge. A pair with any left out has no `rank` and comes last, since its figures are
         from other data than the rest. Where a setting is varied, each `value` has its own ranking.
+
+        The rule is our own: rank = 1 + the number of pairs with a lower median, so ties share a
+        rank. A run's `oracle_ratio` is its `cost_total` over that of `oracle` with the same
+        inverters, seed and value, where both costs are positive.
         """
         runs, sound = self.runs, is_sound(self.runs)
         group = ["inverters", "capacitors", "value"]
@@ -177,5 +200,20 @@ class Comparison(Study):
 
 
 def load_comparison(folder: str | os.PathLike[str]) -> Comparison:
-    """Open a comparison folder, finished or not."""
+    """Open the folder of a comparison, finished or not.
+
+    Parameters
+    ----------
+    folder : str or path
+        A folder that `compare` wrote.
+
+    Returns
+    -------
+    Comparison
+
+    Raises
+    ------
+    InputError
+        If the folder holds no comparison, or needs a newer cosim.
+    """
     return Comparison(folder)

@@ -20,7 +20,17 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """A result folder. Each table is a DataFrame with its file's columns, read when first used."""
+    """The folder of a run, as `run` and `load_result` return it.
+
+    Each table is a DataFrame that is read when it is first used, and raises `InputError` if its
+    file is damaged. docs/results.md gives the columns and their units.
+
+    Attributes
+    ----------
+    folder : Path
+    summary : dict
+        The content of summary.json: the status, the scorecard, the costs and the warnings.
+    """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder).absolute()
@@ -39,59 +49,75 @@ class Result:
 
     @property
     def complete(self) -> bool:
+        """Whether the run reached its last slot."""
         return bool(self.summary["status"] == "complete")
 
     @cached_property
     def scenario(self) -> Scenario:
+        """The settings of the run, as resolved."""
         return read_scenario(file_of_run(self.folder, self.summary, SCENARIO).parent)
 
     @cached_property
     def slots(self) -> pd.DataFrame:
+        """A row for each slot: its status, cost, extreme voltages and total powers."""
         return self._table("slots").astype({"time": "datetime64[ms]"})
 
     @cached_property
     def voltages_ac(self) -> pd.DataFrame:
+        """The voltages of the AC power flow in pu, with a row a slot and a column a node."""
         return self._table("voltages_ac")
 
     @cached_property
     def voltages_model(self) -> pd.DataFrame:
+        """The voltages that the controller's model predicted, laid out as `voltages_ac`."""
         return self._table("voltages_model")
 
     @cached_property
     def nodes(self) -> pd.DataFrame:
+        """A row for each node: its base, and its voltages and model error over the run."""
         return self._table("nodes")
 
     @cached_property
     def inverters(self) -> pd.DataFrame:
+        """A row for each slot and inverter: its power, setpoint, limit and curtailment."""
         return self._table("inverters")
 
     @cached_property
     def generators(self) -> pd.DataFrame | None:
-        """None if the feeder has no generator or storage, or the first release made the folder."""
+        """A row for each slot and generator or storage unit: its power and stored energy.
+
+        It is None if the feeder has none, or if the first release made the folder.
+        """
         return self._table("generators") if "generators" in self.summary["table_bytes"] else None
 
     @cached_property
     def capacitors(self) -> pd.DataFrame:
+        """The closed steps at the end of each slot, with a column for each bank."""
         return self._table("capacitors")
 
     @cached_property
     def regulators(self) -> pd.DataFrame:
+        """The tap ratios at the end of each slot, with a column for each regulator."""
         return self._table("regulators")
 
     @cached_property
     def intervals(self) -> pd.DataFrame:
+        """A row for each interval: its costs, its switching, and a learner's progress."""
         return self._table("intervals")
 
     @cached_property
     def worst_slot(self) -> pd.DataFrame:
+        """Each node's AC and model voltage in pu, in the slot with the highest `cost_ac`."""
         return self._table("worst_slot")
 
     @cached_property
     def buses(self) -> pd.DataFrame:
+        """The coordinates of the buses, for the map."""
         return self._table("buses")
 
     @cached_property
     def branches(self) -> pd.DataFrame:
+        """The pairs of connected buses, for the map."""
         return self._table("branches")
 
     def _table(self, name: str) -> pd.DataFrame:
@@ -110,7 +136,22 @@ def read_scenario(folder: Path) -> Scenario:
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Open a result folder. An incomplete one opens as far as it was saved, with a warning."""
+    """Open the folder of a run. An incomplete one opens as far as it was saved, with a warning.
+
+    Parameters
+    ----------
+    folder : str or path
+        A folder that `run` wrote.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If the folder holds no run, is damaged, or needs a newer cosim.
+    """
     result = Result(folder)
     if not result.complete:
         done, asked = result.summary["slots"], result.summary["slots_requested"]

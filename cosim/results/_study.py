@@ -76,7 +76,22 @@ class Study:
         return bool(self.summary["status"] == "complete")
 
     def result(self, run_name: str) -> Result:
-        """Open the result folder of the run with this name."""
+        """Open the folder of one run.
+
+        Parameters
+        ----------
+        run_name : str
+            One of the names in ``summary["runs"]``.
+
+        Returns
+        -------
+        Result
+
+        Raises
+        ------
+        InputError
+            If there is no such run, or its folder holds no result.
+        """
         names = self.summary["runs"]
         if run_name not in names:
             raise InputError(f"{self.folder} has no run '{run_name}'.{suggestion(run_name, names)}")
@@ -86,7 +101,7 @@ class Study:
         raise NotImplementedError
 
     def warnings(self) -> list[str]:
-        """Return the feeder's warnings, and then each of the runs' once, with who gave it."""
+        """Return the feeder's warnings, then each warning of the runs with the runs' names."""
         results, sources = self.complete_results(), defaultdict(list)
         for name, result in results.items():
             for warning in result.summary["warnings"]:

@@ -38,12 +38,28 @@ def assess(
 ) -> Assessment:
     """Run a feeder as written, with volt-var, and optimised, and write the scorecard and report.
 
-    `options` are scenario keys, as for `run`. Those of the controllers, their prices and their
-    limits apply to `optimised` alone, and the rest to all three cases. The other arguments are
-    those of `compare`.
+    Parameters
+    ----------
+    feeder : str, path or Scenario
+        As for `run`.
+    jobs, scheduler, out, force, resume, progress
+        As for `compare`.
+    **options
+        Scenario keys, as for `run`. Those of the controllers, their prices and their limits apply
+        to the optimised case alone, and the rest to all three. Controllers must be given by name.
 
-    Raises `InputError` before anything is written. A failed case raises nothing: the others go
-    on, the result is not `complete`, and its `verdict` says why.
+    Returns
+    -------
+    Assessment
+        A failed case raises nothing. The others go on, the assessment is not `complete`, and its
+        `verdict` says why.
+
+    Raises
+    ------
+    InputError
+        If a file or a setting is wrong. Nothing has been written.
+    RunError
+        If the folder cannot be written, or the Dask cluster is lost.
     """
     from cosim.report._write import write_report  # Matplotlib is slow to load.
 
@@ -75,7 +91,7 @@ def _optimised(scenario: Scenario) -> dict[str, Any]:
         "capacitors": "smoothed",
         "regulators": "controlled",
         "switch_cost": "auto",
-        "max_daily_operations": 4,
+        "max_daily_operations": 4,  # Our own choice: a bank may close and open twice a day.
     }
 
 

@@ -34,16 +34,48 @@ def compare(
     progress: Progress | None = None,
     **options: Any,
 ) -> Comparison:
-    """Run every combination of controllers and seeds. The runs of one seed get the same data.
+    """Run and rank every combination of controllers and seeds.
 
-    The three lists may be comma strings, and default to the scenario's one value. `vary` repeats
-    the runs for each value of one setting, as in `{"delay_slots": [0, 1, 5]}`. With `resume` the
-    lists and the values add to the earlier study's. `options` are scenario keys, as for `run`.
-    Runs go to `jobs` local processes, or to the Dask `scheduler` at that address. `progress` is
-    called with the slots done and the slots in all, over every run.
+    The runs of one seed get the same data. Each list may also be a comma-separated string.
 
-    Raises `InputError` before anything is written. A failed run raises nothing: the others go
-    on, the result is not `complete`, and its `runs` table says why.
+    Parameters
+    ----------
+    feeder : str, path or Scenario
+        As for `run`.
+    inverters, capacitors : iterable of str, optional
+        The names of the inverter controllers and the switching policies. Default: the scenario's.
+    seeds : int or iterable of int, optional
+        Default: the scenario's seed.
+    vary : mapping or str, optional
+        One setting, with values for each of which the runs are repeated, as in
+        ``{"delay_slots": [0, 1, 5]}`` or ``"delay-slots=0,1,5"``.
+    jobs : int, default 1
+        The number of processes on this machine.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers are used instead.
+    out : str or path, optional
+        The comparison's folder. By default it is a new one under `results`.
+    force : bool, default False
+        Replace an earlier comparison in that folder.
+    resume : bool, default False
+        Continue an earlier comparison. The lists and the values are added to its own.
+    progress : callable, optional
+        Called as ``progress(done, total)``, with counts of slots over all the runs.
+    **options
+        Scenario keys, as for `run`.
+
+    Returns
+    -------
+    Comparison
+        A failed run raises nothing. The others go on, the comparison is not `complete`, and its
+        `runs` table says why.
+
+    Raises
+    ------
+    InputError
+        If a file or a setting is wrong. Nothing has been written.
+    RunError
+        If the folder cannot be written, or the Dask cluster is lost.
     """
     check_workers(jobs, scheduler)
     if seeds is not None and options.get("seed") is not None:
