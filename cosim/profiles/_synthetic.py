@@ -1,7 +1,8 @@
 """Synthetic load and sun: seeded Markov chains on a daily shape, made a day of minutes at a time.
 
-The constants are fitted to the one-minute statistics of measured homes and panels, which
-`docs/profiles.md` lists.
+The models are our own. The chains and the daily shapes are fitted to the one-minute
+autocorrelation, ramps and peak-to-mean ratio of homes and panels in the UMass Smart* data set
+(Barker et al., SustKDD 2012). `docs/profiles.md` compares the generated and measured statistics.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -24,7 +25,7 @@ _HOURS = np.arange(_MINUTES) / 60
 
 @dataclass(frozen=True)
 class _Chain:
-    """A Markov chain that in each minute keeps its state, or else draws a new one."""
+    """A Markov chain that draws a new state each minute with chance 1 - exp(-1 / hold_minutes)."""
 
     stream: int
     """Keeps its random numbers apart from those of the other chains."""
@@ -90,10 +91,13 @@ _NEIGHBOURHOOD = _Chain(104, 4.3, _between(0.979, 1.021))
 
 _APPLIANCES = (_STANDING, _SMALL_APPLIANCES, _LARGE_APPLIANCES)
 _HOME_MEAN = sum(chain.state(np.linspace(0, 1, 10_001)).mean() for chain in _APPLIANCES)
+# These three are our own judgement, and are not fitted.
 _HOME_KW = 2.0
 """What one home adds to a feeder's peak, and so to nameplate load."""
 _HOMES_DRAWN = 4
+"""More homes would cost time, and would change only the swing's shape, not its variance."""
 _HEADROOM = 1.1
+"""With no room above the peak, every service would have to sit at its cap to reach it."""
 
 _CLEAR_SKY = np.sin(np.pi * np.clip((_HOURS - 5.5) / 13, 0, 1)).round(12) ** 2.2
 _WEATHER = _Chain(111, 180, _between(-0.7, 0.8))
@@ -146,7 +150,15 @@ class _Days:
 
 
 class SyntheticLoad(_Days):
-    """Multipliers of nameplate, a column a home. Each day's total peaks at `peak` of nameplate."""
+    """Multipliers of nameplate load, with a column for each load, which varies like one home.
+
+    The multiplier of load i in minute t is::
+
+        c D(t) N(t) h_i(t),    h_i = standing load + small appliances + large appliances
+
+    D is the daily shape, N a ripple that all loads share, and each part of h_i an independent
+    chain. The scale c is set for each day so that the total peaks at `peak` times nameplate.
+    """
 
     def __init__(self, seed: int, nameplate_kw: Floats, peak: float, slot: int) -> None:
         super().__init__(self._day_of_load, slot)
@@ -195,10 +207,16 @@ class SyntheticLoad(_Days):
 
 
 class SizedLoad(SyntheticLoad):
-    """A column a service, which varies like the homes that its size implies, up to a ceiling.
+    """Multipliers of nameplate load, in which a larger service varies less, as many homes do.
 
-    Nameplate is what the feeder's author found that the service draws at peak. A swing far past it
-    would show violations that the feeder does not have.
+    A service stands for n = max(kW / _HOME_KW, 1) homes, of which k = min(floor(n), _HOMES_DRAWN)
+    are drawn. With m the mean of a home, `SyntheticLoad`'s h_i becomes::
+
+        m + (h_1 + ... + h_k - k m) / sqrt(k n)
+
+    which has the variance of the mean of n homes. The multiplier is then capped at
+    max(1, _HEADROOM peak), because nameplate is what the feeder's author found that the service
+    draws at peak. A swing far past it would show violations that the feeder does not have.
     """
 
     def __init__(self, seed: int, nameplate_kw: Floats, peak: float, slot: int) -> None:
@@ -255,7 +273,15 @@ def _blocks(rows: int) -> list[slice]:
 
 
 class SyntheticSun(_Days):
-    """Panel output as a share of its rating, a column a plant. Most clouds cover every plant."""
+    """Panel output as a share of its rating, with a column for each plant.
+
+    At hour t, from 05:30 to 18:30, the output of plant i is::
+
+        sin(pi (t - 5.5) / 13)^2.2 clip(1 - cloud_i - weather, _DIFFUSE_LIGHT, 1) haze_i
+
+    Cloud, weather and haze are chains. All plants share the weather and one cloud, except that each
+    is under a cloud of its own for `_LOCAL_SHARE` of the time.
+    """
 
     def __init__(self, seed: int, plants: int, slot: int) -> None:
         super().__init__(self._panels, slot)

@@ -10,15 +10,25 @@ from cosim.core._arrays import Complexes, Floats
 from cosim.core._circuit import Circuit
 
 _TURN = np.exp(2j * np.pi / 3)
-# Three conductors of which two share a phase give 1. No three-phase supply comes near this.
+# Three conductors of which two share a phase give 1, and a three-phase supply a few hundredths.
+# Halfway between them is our own choice.
 _NOT_THREE_PHASE = 0.5
 
 
 class Unbalance:
-    """Negative- over positive-sequence voltage, at each three-phase set of monitored nodes.
+    """The voltage unbalance factor [1]_ of each three-phase set of monitored nodes, as a fraction.
+
+    It is the negative- over the positive-sequence voltage. With a = exp(2j pi / 3)::
+
+        |Va + a^2 Vb + a Vc| / |Va + a Vb + a^2 Vc|
 
     Voltages between lines give the same ratio as those to neutral. A bus that carries several
     circuits has a set for each three nodes.
+
+    References
+    ----------
+    .. [1] P. Pillay and M. Manyage, "Definitions of voltage unbalance", IEEE Power Engineering
+       Review 21(5), 2001.
     """
 
     def __init__(self, circuit: Circuit) -> None:
@@ -39,7 +49,12 @@ class Unbalance:
 
 
 class Loading:
-    """Each phase's current into a line or transformer, at its first terminal, over its rating."""
+    """The loading of each phase of each rated line and transformer, as a fraction.
+
+    loading = |Y v| / rated_amps, where Y v is the current into the element's first terminal, in A,
+    from its primitive admittance matrix at the present tap. The rating is the normal one that
+    OpenDSS has for the element.
+    """
 
     def __init__(self, circuit: Circuit) -> None:
         elements = circuit.elements
@@ -66,8 +81,10 @@ class Loading:
         """`taps` has a row for each regulator."""
         shares = self._matrix @ volts
         for at, part, element, row in self._tapped:
-            local, u, phases = volts[element.nodes], 1 / taps[at] - 1, element.phases
-            amps = u * (part.linear[:phases] @ local + u * (part.quadratic[:phases] @ local))
+            at_element, u, phases = volts[element.nodes], 1 / taps[at] - 1, element.phases
+            amps = u * (
+                part.linear[:phases] @ at_element + u * (part.quadratic[:phases] @ at_element)
+            )
             shares[row : row + phases] += amps / element.rated_amps
         return np.asarray(np.abs(shares))
 

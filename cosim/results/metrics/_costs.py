@@ -9,6 +9,13 @@ from cosim.results.metrics._base import Metric
 
 
 class Costs(Metric):
+    """The costs of a run, in the objective's unit.
+
+    `cost_ac` and `cost_model` sum the objective over the solved slots. `cost_total` adds to
+    `cost_ac` the price of switching and any charge for leaving the band. `cost_per_interval` is
+    `cost_total` over the number of intervals that have a solved slot.
+    """
+
     sums = ("cost_ac", "cost_model", "cost_total", "costed_intervals", "switches")
 
     def add(self, batch: Batch) -> None:

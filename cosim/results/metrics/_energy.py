@@ -1,4 +1,4 @@
-"""Where the energy went."""
+"""The energy figures. Each is the sum over solved slots of power times slot length, in kWh."""
 
 from typing import Any
 
@@ -18,6 +18,7 @@ class Energy(Metric):
 
     def warnings(self, slots: int) -> list[str]:
         asked, drawn = self.totals["requested_load_kw"], self.totals["load_kw"]
+        # 5% is our judgement: a constant-current load inside the default band stays within it.
         if asked <= 0 or abs(drawn / asked - 1) <= 0.05:
             return []
         return [

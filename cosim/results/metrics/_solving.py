@@ -72,6 +72,7 @@ class Delivery(Metric):
 
     def add(self, batch: Batch) -> None:
         short_kva = np.hypot(batch.q_kvar - batch.q_setpoint, batch.p_kw - batch.expected_p_kw)
+        # 1% is our judgement: far above the solver's error, and small beside a setpoint.
         missed = short_kva[batch.ok] > 0.01 * self.feeder.inverters.kva
         self.count(undelivered_slots=missed.any(axis=1).sum())
 

@@ -9,6 +9,7 @@ from cosim.results._batch import Batch
 from cosim.results.metrics._base import Metric
 
 _LARGE_PU = 0.01
+"""The model error that earns a warning. We chose a tenth of the default band's width."""
 _NAMED = 5
 
 
@@ -36,6 +37,12 @@ class Voltages(Metric):
 
 
 class TimeOutOfBand(Metric):
+    """How often the voltages were outside the band, as fractions. The definitions are our own.
+
+    Over the solved slots, with n_t of the N monitored nodes outside the band in slot t,
+    `time_out_of_band` is the mean of (n_t > 0), and `node_time_out_of_band` the mean of n_t / N.
+    """
+
     sums = ("slots_out_of_band", "nodes_out_of_band")
 
     def add(self, batch: Batch) -> None:
@@ -52,6 +59,11 @@ class TimeOutOfBand(Metric):
 
 
 class ModelError(Metric):
+    """The error e = |v_model - v_ac| of the controller's model, in pu.
+
+    Over all nodes and solved slots, `error_max_pu` is max(e) and `error_rms_pu` is sqrt(mean(e^2)).
+    """
+
     sums = ("squared_error",)
 
     def start(self) -> dict[str, Any]:
@@ -78,7 +90,7 @@ class ModelError(Metric):
         largest, scenario = np.fmax.reduce(self.totals["error_max"]), self.scenario
         if scenario.inverters == "lindistflow" and knows_exactly(scenario) and largest > _LARGE_PU:
             return [
-                f"LinDistFlow was up to {largest:.2g} pu off. --inverters corrected mends that."
+                f"LinDistFlow was up to {largest:.2g} pu off. --inverters corrected avoids that."
             ]
         return []
 
