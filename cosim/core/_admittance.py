@@ -12,7 +12,8 @@ from scipy.sparse.linalg import splu
 from cosim.core._arrays import Bools, Complexes, Floats, Ints
 from cosim.core._errors import InputError
 
-# Keeps the matrix regular where an island or an open phase has no path to ground.
+# Keeps the matrix regular where an island or an open phase has no path to ground. We chose it
+# too small to matter: at 10 kV it draws a milliwatt.
 _LEAK_SIEMENS = 1e-11
 
 

@@ -17,7 +17,8 @@ from cosim.core._regulators import Relay
 from cosim.core._shapes import DeviceShapes
 
 OPEN_BAND_PU = (0.5, 2.0)
-"""The voltage band that `Circuit.edge_loads` get in a slot that has no solution otherwise."""
+"""The voltage band that `Circuit.edge_loads` get in a slot that has no solution otherwise. We chose
+it so wide that no working feeder reaches its edges."""
 
 
 class Buses(NamedTuple):
@@ -139,7 +140,7 @@ class InverterRules:
     fixed_limit: Bools
     """True for the limit sqrt(s^2 - p_rated^2), false for sqrt(s^2 - p^2)."""
     priority_kvar: Floats
-    """The reactive power that is to be had past that limit, by shedding real power."""
+    """The reactive power that is available past that limit, by curtailing real power."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused at once. Each is far above real use."""
+"""Sizes past which input is refused at once. Each is our judgement of a size far above real use."""
 
 MAX_NODES = 500_000
 MAX_INCLUDE_DEPTH = 50

@@ -14,6 +14,7 @@ from cosim.core._shapes import Shape
 from cosim.profiles._resample import HOUR, SECOND, slot_edges
 
 _ON_A_POINT_HOURS = 1e-5
+"""A time this close to one of a shape's points takes that point's value, as it does in OpenDSS."""
 
 
 class _Cycle:

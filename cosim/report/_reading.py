@@ -15,6 +15,7 @@ from cosim.results._reader import TableReader
 from cosim.results._result import Result
 
 AT_LIMIT = 0.99
+"""The share of its limit from which an inverter is at it. We allow 1% for rounding and solvers."""
 _CHUNK_ROWS = 200_000
 _INVERTER_COLUMNS = 120
 

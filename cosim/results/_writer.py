@@ -43,6 +43,7 @@ from cosim.results._resuming import Extent, ResumePoint, read_resume_point
 from cosim.results._tables import Tables
 from cosim.results.metrics._all import Metrics
 
+# Our own trade of the time spent saving against the memory held and the work lost in a crash.
 _MAX_CHECKPOINT_SLOTS = 720
 _MAX_CHECKPOINT_VOLTAGES = 500_000
 

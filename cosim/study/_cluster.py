@@ -26,6 +26,8 @@ from cosim.study._standing import Standing
 from cosim.study._worker import Worker, describe
 
 _PACKAGE = "opendss-cosim"
+# These waits are our own judgement. A wrong address should fail at once, but a running study should
+# outlast a restart of its workers.
 _CONNECT_SECONDS = 5
 _POLL_SECONDS = 0.1
 _NO_WORKERS_SECONDS = 300

@@ -17,6 +17,7 @@ from cosim.opendss.circuit._bus_table import BusTable
 from cosim.opendss.circuit._buses import ROOT3
 
 _KVA_PER_KW = 1.08
+"""The oversizing in Yang et al. (arXiv:1904.09374). It leaves 0.4 kvar a kW at full sun."""
 # Without these, OpenDSS drops output at low sun and turns a plant into an impedance past 1.1 pu.
 _IDEAL_INVERTER = (
     "irradiance=0 kvar=0 model=1 vminpu=0.5 vmaxpu=2 %cutin=0 %cutout=0 %pmpp=100 "

@@ -101,6 +101,7 @@ def _classify(sites: _Sites, volts: Complexes) -> BusTable:
     to_ground, across = (np.hypot(v.real, v.imag) for v in (phase_volts, between))
     lowest, narrowest = (np.minimum.reduceat(sizes, starts) for sizes in (to_ground, across))
     highest, widest = (np.maximum.reduceat(sizes, starts) for sizes in (to_ground, across))
+    # The ratios below are our own allowances around the ideal geometry of each connection.
     # A high-leg delta is grounded, but only its line-to-line voltages are equal.
     high_leg = (highest > 1.5 * lowest) & (widest < 1.2 * narrowest)
     # With one corner grounded, the other two are as far from each other as from ground.
@@ -109,11 +110,12 @@ def _classify(sites: _Sites, volts: Complexes) -> BusTable:
     line_to_line = (high_leg | cornered | floats) & (narrowest > LIVE_SHARE * highest)
     no_load = np.bincount(row_of, np.where(line_to_line[row_of], across, to_ground)) / counts
     base = sites.given_volts * np.where(line_to_line, ROOT3, 1)
+    # We allow 6%, just over the 5% by which a source is often set above its base.
     trusted = (base > 0) & (_apart(base, no_load) < 1.06)
-    doubted = np.flatnonzero(~trusted)
-    rated = np.array([sites.zones[i].nearest_rating(line_to_line[i], no_load[i]) for i in doubted])
-    trusted[doubted] = (base[doubted] > 0) & (_apart(base[doubted], rated) < _BASE_TOLERANCE)
-    base[doubted] = np.where(trusted[doubted], base[doubted], rated)
+    suspect = np.flatnonzero(~trusted)
+    rated = np.array([sites.zones[i].nearest_rating(line_to_line[i], no_load[i]) for i in suspect])
+    trusted[suspect] = (base[suspect] > 0) & (_apart(base[suspect], rated) < _BASE_TOLERANCE)
+    base[suspect] = np.where(trusted[suspect], base[suspect], rated)
     sizes = np.where(line_to_line[row_of], no_load[row_of], to_ground)
     return BusTable(
         rows=sites.rows,
@@ -141,6 +143,7 @@ def _apart(a: Floats, b: Floats) -> Floats:
 
 
 def _warn(network: Network, buses: BusTable, dead: list[str], warnings: Warnings) -> None:
+    # We chose 0.85 to 1.2 pu to lie beyond what a raised source and a regulator give.
     warnings.name(
         Gravity.SUSPECT,
         "The no-load voltage is far from 1 pu. Check the base at buses {}.",

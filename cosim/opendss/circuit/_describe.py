@@ -236,8 +236,8 @@ def _banks(
         volts = np.zeros(ground + 1, dtype=complex)
         if at[-1] in buses:
             volts[list(buses[at[-1]].phases.values())] = buses[at[-1]].phasors
-        local = volts[element.nodes]
-        kvar.append((local.conj() @ element.y_by_steps[-1] @ local).imag / 1e3)
+        at_bank = volts[element.nodes]
+        kvar.append((at_bank.conj() @ element.y_by_steps[-1] @ at_bank).imag / 1e3)
     return Banks(
         names=tuple(bank.name for bank in banks),
         buses=tuple(at),

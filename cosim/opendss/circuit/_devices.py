@@ -202,6 +202,7 @@ class DeviceReader:
 
         to_neutral = self._live[plus[first]] & ~self._live[minus[first]]
         base_volts = self._node_base_volts[plus[first]]
+        # We allow 15%, which passes off-nominal ratings and catches a mistaken sqrt(3).
         fits = (0.85 * rated_volts < base_volts) & (base_volts < 1.15 * rated_volts)
         self._warnings.name(
             Gravity.SUSPECT,

@@ -45,6 +45,7 @@ def find_neutrals(network: Network, live: Bools, magnitudes: Floats) -> Neutrals
                 if part.kind == "vsource" or live[terminal[0]]:
                     seeds.append(terminal[-1])
     # A one-phase load across two phases is written like a wye load, but is rated for more.
+    # Its rating is at least sqrt(3) times the phase's voltage, and we part the two at 1.3.
     returns = [
         minus
         for plus, minus, rated_volts in network.returns

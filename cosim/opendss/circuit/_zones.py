@@ -12,7 +12,8 @@ from cosim.core._arrays import Floats, Ints
 from cosim.opendss.circuit._network import TRANSFORMERS, Network, Part
 
 LIVE_SHARE = 0.4
-"""Neutrals and open phases float well below this share of their zone's voltage."""
+"""Neutrals and open phases float well below this share of their zone's voltage. It is our own
+judgement, and lies under the half that one leg of a centre-tapped winding has."""
 _ROOT3 = math.sqrt(3)
 
 
@@ -109,6 +110,7 @@ class Topology:
             for zone in at.T:
                 inside = at == zone[:, None]
                 block = y * (inside[:, :, None] & inside[:, None, :])
+                # We chose 1e-4 to lie above round-off and the engine's own tiny shunts.
                 resists = np.abs(block.sum(axis=(1, 2))) > 1e-4 * np.abs(block).max(axis=(1, 2))
                 grounded.update(zone[resists].tolist())
         return grounded - {-1}

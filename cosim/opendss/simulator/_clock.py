@@ -21,6 +21,7 @@ from cosim.opendss.circuit._study import KINDS, FileStudy
 from cosim.opendss.circuit._time import FIXED_KVAR_GENERATORS
 
 _UNCHANGED_KVA = 1e-3
+"""A dispatch within 1 VA of the schedule's is the same one. We chose it to absorb round-off."""
 
 
 def give_storage_its_signal(dss: Any, study: FileStudy) -> None:

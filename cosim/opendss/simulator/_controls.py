@@ -29,8 +29,8 @@ class OwnControls:
     """The banks that switch themselves."""
     remembers: bool
     """Whether the engine carries something from slot to slot that it cannot report."""
-    sheds: bool
-    """Whether a control of the feeder's may cut a plant's real power."""
+    curtails: bool
+    """Whether a control of the feeder's may curtail a plant's real power."""
 
 
 def inverter_controls(dss: Any) -> list[str]:
@@ -147,7 +147,7 @@ def choose_controls(
         mode="off" if not acting else "time" if study.timed else "static",
         self_switching=self_switching,
         remembers=(acting and (study.timed or bool(others))) or bool(_enabled(dss, "storage")),
-        sheds=acting and bool(_enabled(dss, "invcontrol")),
+        curtails=acting and bool(_enabled(dss, "invcontrol")),
     )
 
 

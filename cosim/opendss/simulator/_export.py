@@ -40,15 +40,15 @@ def slot_commands(
         for source, scale in zip(circuit.shaped_sources, slot.source_scale, strict=True):
             size = source.size * scale
             lines.append(f"edit {quoted(source.element)} {source.size_name}={size:.12g}")
-    rules, q_kvar, shed_kw = circuit.inverter_rules, action.q_kvar, action.curtailed_kw
+    rules, q_kvar, curtailed_kw = circuit.inverter_rules, action.q_kvar, action.curtailed_kw
     assert q_kvar is not None
-    assert shed_kw is not None
-    caps = output_caps(circuit, slot, shed_kw)
+    assert curtailed_kw is not None
+    caps = output_caps(circuit, slot, curtailed_kw)
     for i, name in enumerate(feeder.inverters.names):
         line = (
             f"{edit('pvsystem', name)} irradiance={slot.irradiance[i]:.12g} kvar={q_kvar[i]:.12g}"
         )
-        if shed_kw[i] > 0:
+        if curtailed_kw[i] > 0:
             line += f" %pmpp={caps[i]:.12g}"
         if rules.cut_in_kw[i] != rules.cut_out_kw[i]:
             # Between its thresholds an inverter is as it was before, which a script cannot say.

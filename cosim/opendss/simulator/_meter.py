@@ -18,6 +18,7 @@ _LARGE_NODES = 200
 
 Only the tapped and the stiffest elements are then asked of the engine.
 """
+# Both sums give the same losses, so these sizes are our own trade of speed against round-off.
 _STIFF_VA, _MOST_STIFF = 1e11, 50
 _LOAD, _SOURCE_KW, _SOURCE_KVAR, _GENERATOR, _STORAGE, _SHUNT, _LOSSES = range(7)
 _SUPPLIES = (_SOURCE_KW, _GENERATOR, _STORAGE)

@@ -13,7 +13,7 @@ _ROUND_OFF_KW = 1e-9
 
 
 def output_caps(circuit: Circuit, slot: Conditions, curtailed_kw: Floats) -> Floats:
-    """Return the `%Pmpp` at which each plant sheds just that much.
+    """Return the `%Pmpp` at which each plant curtails exactly `curtailed_kw`.
 
     Lowering its irradiance instead would move it along its efficiency curve, or past its cut-out.
     """
@@ -22,18 +22,18 @@ def output_caps(circuit: Circuit, slot: Conditions, curtailed_kw: Floats) -> Flo
 
 
 class PlantDriver:
-    def __init__(self, dss: Any, circuit: Circuit, indices: list[int], sheds: bool) -> None:
-        """`sheds` is whether a control of the feeder's may cut real power."""
-        self._sheds = sheds
+    def __init__(self, dss: Any, circuit: Circuit, indices: list[int], curtails: bool) -> None:
+        """`curtails` is whether a control of the feeder's may curtail real power."""
+        self._curtails = curtails
         self._lib, self._circuit, self._indices = dss.dss_lib, circuit, indices
         self._batch = ElementBatch(dss, "pvsystem", indices)
         self._caps = self._own_caps = self._batch.read("%pmpp")
 
     def write(self, slot: Conditions, action: Action) -> None:
         self.shine(slot.irradiance, action.q_kvar)
-        caps, shed = self._own_caps, action.curtailed_kw
-        if shed is not None and shed.any():
-            caps = np.where(shed > 0, output_caps(self._circuit, slot, shed), caps)
+        caps, curtailed_kw = self._own_caps, action.curtailed_kw
+        if curtailed_kw is not None and curtailed_kw.any():
+            caps = np.where(curtailed_kw > 0, output_caps(self._circuit, slot, curtailed_kw), caps)
         if caps is not self._caps:
             with matrix_kept(self._lib):
                 self._batch.write("%pmpp", caps)
@@ -60,9 +60,9 @@ class PlantDriver:
 
     def own_action(self, slot: Conditions, action: Action) -> Action:
         """Return what the plants chose for themselves in the solution."""
-        if action.q_kvar is not None and not self._sheds:
+        if action.q_kvar is not None and not self._curtails:
             return NO_ACTION
         kva = self.nominal_kva()
-        shed_kw = slot.pv_kw - kva.real
+        curtailed_kw = slot.pv_kw - kva.real
         q_kvar = kva.imag.copy() if action.q_kvar is None else None
-        return Action(q_kvar, np.where(shed_kw > _ROUND_OFF_KW, shed_kw, 0.0))
+        return Action(q_kvar, np.where(curtailed_kw > _ROUND_OFF_KW, curtailed_kw, 0.0))

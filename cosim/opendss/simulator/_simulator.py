@@ -20,9 +20,12 @@ from cosim.opendss.simulator._journal import Journal, entries
 from cosim.opendss.simulator._reversal import Reversals
 from cosim.opendss.simulator._wiring import Wiring
 
+# We chose the last decimal of the voltage tables, in pu. At OpenDSS's default of 1e-4, a solution
+# depends visibly on the slot before it.
 TOLERANCE = 1e-7
 # Round-off keeps a few ill-conditioned circuits from the usual tolerance.
 _RETRY_TOLERANCE = 1e-6
+# OpenDSS's default of 15 is too few at this tolerance. We chose a limit that few slots near.
 _ITERATIONS = 300
 SOLVER_SETTINGS = (
     "set mode=snapshot controlmode=off loadmodel=powerflow loadmult=1 genmult=1 year=0 "
@@ -56,7 +59,7 @@ class Simulator:
         """What was added to the user's script: loads disabled, voltage bases, plants and banks."""
         self.steps, self.taps = gear.steps, gear.taps
         self._engine, self._dss = engine, engine.dss
-        self._wiring = Wiring(engine.dss, circuit, indices, controls.sheds)
+        self._wiring = Wiring(engine.dss, circuit, indices, controls.curtails)
         self._clock = EngineClock(engine.dss, circuit, indices)
         self._controls, self._reversals = controls, reversals
         self._held: set[int] = set()

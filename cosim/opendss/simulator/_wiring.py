@@ -24,12 +24,12 @@ class Wiring:
     """`indices` holds the engine's index of each of the feeder's devices, by class."""
 
     def __init__(
-        self, dss: Any, circuit: Circuit, indices: dict[str, list[int]], sheds: bool
+        self, dss: Any, circuit: Circuit, indices: dict[str, list[int]], curtails: bool
     ) -> None:
         self._dss, self._lib, self._ffi = dss, dss.dss_lib, dss.dss_ffi
         self._circuit = circuit
         self._loads = ElementBatch(dss, "load", indices["load"])
-        self.plants = PlantDriver(dss, circuit, indices["pvsystem"], sheds)
+        self.plants = PlantDriver(dss, circuit, indices["pvsystem"], curtails)
         self._meter = PowerMeter(dss, circuit, indices)
         self._base_volts = circuit.feeder.nodes.base_kv * 1e3
         self._volts_at = dss.dss_ffi.new("double**")

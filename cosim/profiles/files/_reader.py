@@ -39,9 +39,11 @@ def make_series(recording: Recording, request: Request) -> Series:
     repairs, sources = Repairs(request), []
     for at, channel in enumerate(channels):
         line, total = lines[channel], channel in totals
-        mended = repairs.mended(channel, at, line, total)
-        sources.append(source_of(channel.label, channel.measure, total, line.step, mended, request))
-        values[:, at] = grid.place(line, mended)
+        repaired = repairs.repaired(channel, at, line, total)
+        sources.append(
+            source_of(channel.label, channel.measure, total, line.step, repaired, request)
+        )
+        values[:, at] = grid.place(line, repaired)
     repairs.report()
 
     places = {driver: at for at, driver in enumerate(choice.kvar, len(choice.drivers))}

@@ -17,7 +17,7 @@ _TWILIGHT = 1 / 3
 
 
 class Repairs:
-    """Mends the chosen series one at a time, and keeps count for the notes."""
+    """Repairs the chosen series one at a time, and keeps count for the notes."""
 
     def __init__(self, request: Request) -> None:
         self._request = request
@@ -26,7 +26,7 @@ class Repairs:
         self._longest = 0
         self._long_gaps: list[tuple[int, int, int, int]] = []
 
-    def mended(self, channel: Channel, column: int, line: Timeline, total: bool) -> Floats:
+    def repaired(self, channel: Channel, column: int, line: Timeline, total: bool) -> Floats:
         """Return a finite value for each of the timeline's times."""
         request, values = self._request, channel.values()
         self._counts["marks"] += blank_no_readings(values)

@@ -61,7 +61,7 @@ def find_decimal(columns: Sequence[Cells], rows: Ints, delimiter: str, request: 
     """Return the decimal mark, by the first number that can be read in only one way."""
     if request.decimal:
         return request.decimal
-    doubtful: dict[str, tuple[str, int]] = {}
+    ambiguous: dict[str, tuple[str, int]] = {}
     some_bare = False
     for cells in columns:
         if cells.numeric:
@@ -76,14 +76,14 @@ def find_decimal(columns: Sequence[Cells], rows: Ints, delimiter: str, request: 
             fits = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell)]
             if len(fits) == 1:
                 return fits[0]
-            if fits and (mark := "," if "," in cell else ".") not in doubtful:
-                doubtful[mark] = cell, rows[cells.first(cell)]
-    # 1.234 is in doubt only with a sign of a decimal-comma locale: semicolons, or 987 beside it.
+            if fits and (mark := "," if "," in cell else ".") not in ambiguous:
+                ambiguous[mark] = cell, rows[cells.first(cell)]
+    # 1.234 is ambiguous only with a sign of a decimal-comma locale: semicolons, or 987 beside it.
     if delimiter == "," or (delimiter != ";" and not some_bare):
-        doubtful.pop(".", None)
-    if not doubtful:
+        ambiguous.pop(".", None)
+    if not ambiguous:
         return "point"
-    cell, row = next(iter(doubtful.values()))
+    cell, row = next(iter(ambiguous.values()))
     option = request.option("decimal")
     raise request.error(
         f"the mark in {quoted(cell)} may be a decimal mark or separate thousands. "
