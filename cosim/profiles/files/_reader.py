@@ -39,11 +39,9 @@ def make_series(recording: Recording, request: Request) -> Series:
     repairs, sources = Repairs(request), []
     for at, channel in enumerate(channels):
         line, total = lines[channel], channel in totals
-        repaired = repairs.repaired(channel, at, line, total)
-        sources.append(
-            source_of(channel.label, channel.measure, total, line.step, repaired, request)
-        )
-        values[:, at] = grid.place(line, repaired)
+        series = repairs.repaired(channel, at, line, total)
+        sources.append(source_of(channel.label, channel.measure, total, line.step, series, request))
+        values[:, at] = grid.place(line, series)
     repairs.report()
 
     places = {driver: at for at, driver in enumerate(choice.kvar, len(choice.drivers))}
