@@ -1,10 +1,11 @@
-"""What users wrote against release a964a8f, and stored with it, goes on working."""
+"""What users wrote against each release, and stored with it, goes on working."""
 
 import inspect
 import json
 import runpy
 import shutil
 import tarfile
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,31 +18,50 @@ from opendssdirect import dss
 
 import cosim
 
-RELEASE = Path(__file__).parent / "released" / "a964a8f"
-cases = SimpleNamespace(**runpy.run_path(RELEASE / "cases.py"))
-PROGRAM = runpy.run_path(RELEASE / "program.py")["PARTS"]
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
+RELEASED = Path(__file__).parent / "released"
+RELEASES = ("a964a8f", "f0e434b")
+CASES = {r: SimpleNamespace(**runpy.run_path(RELEASED / r / "cases.py")) for r in RELEASES}
+PROGRAMS = {r: runpy.run_path(RELEASED / r / "program.py")["PARTS"] for r in RELEASES}
+INTERFACES = {r: json.loads((RELEASED / r / "interface.json").read_text()) for r in RELEASES}
 GROWING = ("slots", "voltages_ac", "voltages_model", "inverters", "capacitors", "regulators")
 GROWING += ("intervals",)
 TABLES = (*GROWING, "nodes", "worst_slot", "buses", "branches")
 # Wording, timing and bookkeeping, which are no part of the promise.
 NOT_FIGURES = {"format_version", "loop_seconds", "notes", "warnings", "versions", "run_id"}
-NOT_FIGURES |= {"table_bytes", "seconds_per_slot", "searched_on"}
+NOT_FIGURES |= {"table_bytes", "seconds_per_slot", "searched_on", "table_crc32", "verdict"}
 
 
-@pytest.fixture(scope="session")
-def archive():
-    with tarfile.open(RELEASE / "stored.tar.xz") as files:
+def in_each_release(names):
+    """Parametrise a test by `release`, and by each `name` that `names(release)` gives."""
+    pairs = [(release, name) for release in RELEASES for name in names(release)]
+    return pytest.mark.parametrize(("release", "name"), pairs)
+
+
+def of_release(*releases):
+    return pytest.mark.parametrize("release", releases)
+
+
+@cache
+def archive(release):
+    with tarfile.open(RELEASED / release / "stored.tar.xz") as files:
         return {entry.name: files.extractfile(entry).read() for entry in files}
 
 
 @pytest.fixture
-def unpack(archive, tmp_path, monkeypatch):
+def cases(release, monkeypatch):
+    """The release's cases, with checkpoints as far apart as when they were run."""
+    slots = CASES[release].CHECKPOINT_SLOT
+    monkeypatch.setattr("cosim.results._writer._MAX_CHECKPOINT_SLOTS", slots)
+    return CASES[release]
+
+
+@pytest.fixture
+def unpack(release, tmp_path, monkeypatch):
     """Put stored files and folders into a new working directory, beside their inputs."""
     monkeypatch.chdir(tmp_path)
 
     def unpack_these(*wanted):
-        for name, content in archive.items():
+        for name, content in archive(release).items():
             if any(f"{name}/".startswith(f"{start}/") for start in wanted):
                 Path(name).parent.mkdir(parents=True, exist_ok=True)
                 if name.endswith((".toml", ".json")):
@@ -49,11 +69,25 @@ def unpack(archive, tmp_path, monkeypatch):
                 Path(name).write_bytes(content)
         return Path(wanted[0])
 
-    unpack_these("inputs", "unbroken/dqn/agent.pt", "unbroken/dqn-paper/agent.pt")
+    unpack_these(
+        "inputs",
+        *(
+            name
+            for name in archive(release)
+            if name.endswith("/agent.pt") and name.startswith("unbroken/")
+        ),
+    )
     return unpack_these
 
 
+def stored_tables(folder):
+    """The first release wrote no table of generators."""
+    return (*TABLES, "generators") if (folder / "generators.csv").exists() else TABLES
+
+
 def stored_table(folder, name):
+    if (folder / f"{name}.parquet").exists():
+        return pd.read_parquet(folder / f"{name}.parquet").round(7)
     names = dict.fromkeys(("node", "bus", "from_bus", "to_bus"), str)
     dates = ["time"] if name == "slots" else None
     return pd.read_csv(folder / f"{name}.csv", dtype=names, parse_dates=dates)
@@ -86,8 +120,8 @@ def assert_holds(now, was, where=""):
 
 def assert_same_run(result, folder):
     """The tolerances allow for the last digit printed, and for another processor's rounding."""
-    for name in TABLES:
-        atol = 2e-3 if name == "inverters" else 2e-7
+    for name in stored_tables(folder):
+        atol = 2e-3 if name in ("inverters", "generators") else 2e-7
         assert_same_columns(getattr(result, name), stored_table(folder, name), name, 1e-5, atol)
     summary = json.loads((folder / "summary.json").read_text())
     nodes = stored_table(folder, "nodes").set_index("node")
@@ -110,11 +144,11 @@ def assert_same_shape(result, folder):
     assert result.summary["cost_ac"] == pytest.approx(result.slots["cost_ac"].sum())
 
 
-@pytest.mark.parametrize("name", cases.FINISHED)
-def test_a_result_opens_whole_and_repeats(unpack, name):
+@in_each_release(lambda release: CASES[release].FINISHED)
+def test_a_result_opens_whole_and_repeats(unpack, cases, name):
     folder = unpack(f"finished/{name}")
     result = cosim.load_result(folder)
-    for table in TABLES:
+    for table in stored_tables(folder):
         assert_same_columns(getattr(result, table), stored_table(folder, table), table)
     assert_holds(result.summary, json.loads((folder / "summary.json").read_text()))
     assert result.scenario.slots == result.summary["slots"]
@@ -127,7 +161,13 @@ def test_a_result_opens_whole_and_repeats(unpack, name):
     (assert_same_shape if name in cases.CORRECTED_SINCE else assert_same_run)(again, folder)
 
 
-@pytest.mark.parametrize("name", ["ieee123", "measured", "own-controls", "taps-acting", "voltvar"])
+EXPORTED = {
+    "a964a8f": ["ieee123", "measured", "own-controls", "taps-acting", "voltvar"],
+    "f0e434b": ["everything", "own-controls", "controlled"],
+}
+
+
+@in_each_release(EXPORTED.get)
 def test_a_stored_slot_is_exported_as_it_was_solved(unpack, name):
     folder = unpack(f"finished/{name}")
     script = cosim.export_dss(folder, 20).absolute()
@@ -141,7 +181,12 @@ def test_a_stored_slot_is_exported_as_it_was_solved(unpack, name):
 
 
 @pytest.mark.parametrize(
-    ("stored", "shown"), [("cut/dqn-taps-acting", "corrected"), ("study", "oracle")]
+    ("release", "stored", "shown"),
+    [
+        ("a964a8f", "cut/dqn-taps-acting", "corrected"),
+        ("a964a8f", "study", "oracle"),
+        ("f0e434b", "study", "greedy"),
+    ],
 )
 def test_a_stored_folder_is_reported(unpack, stored, shown):
     folder = unpack(stored)
@@ -151,20 +196,27 @@ def test_a_stored_folder_is_reported(unpack, stored, shown):
     assert len(list(folder.glob("figures/*.png"))) >= 2
 
 
-@pytest.mark.parametrize("name", cases.CUT_OFF)
-def test_a_run_that_was_cut_off_resumes(unpack, name):
+@in_each_release(lambda release: CASES[release].CUT_OFF)
+def test_a_run_that_was_cut_off_resumes(unpack, cases, name):
     folder, unbroken = unpack(f"cut/{name}"), unpack(f"unbroken/{name}")
     with pytest.warns(UserWarning, match="incomplete"):
-        saved = cosim.load_result(folder).summary["slots"]
-    assert saved == (0 if name == "before-a-checkpoint" else cases.CHECKPOINT_SLOT)
-    kept = {table: stored_table(folder, table) for table in GROWING if saved}
+        cut = cosim.load_result(folder)
+    assert cut.summary["slots"] == json.loads((folder / "summary.json").read_text())["slots"]
+    saved = 0 if name == "before-a-checkpoint" else cases.CHECKPOINT_SLOT
+    kept = {}
+    for table in GROWING if saved else ():
+        rows = getattr(cut, table)
+        assert_same_columns(rows, stored_table(unbroken, table)[: len(rows)], table)
+        # The rows after the checkpoint can be read, and are then computed again.
+        slot = rows["slot"] if "slot" in rows else rows["interval"] * cut.scenario.interval_slots
+        kept[table] = rows[slot < saved]
+        assert len(kept[table])
     done = []
     result = cosim.run(
-        cases.VILLAGE,
         out=folder,
         resume=True,
         progress=lambda slots, total: done.append(slots),
-        **cases.long_options(name),
+        **{"feeder": cases.VILLAGE} | cases.long_options(name),
     )
     assert done[0] == saved
     for table, rows in kept.items():
@@ -172,8 +224,16 @@ def test_a_run_that_was_cut_off_resumes(unpack, name):
     (assert_same_shape if name in cases.CORRECTED_SINCE else assert_same_run)(result, unbroken)
 
 
+@pytest.mark.parametrize(("release", "name"), [("f0e434b", n) for n in CASES["f0e434b"].CUT_OFF])
+def test_an_unbroken_run_repeats(unpack, cases, name):
+    unbroken = unpack(f"unbroken/{name}")
+    again = cosim.run(out="again", **{"feeder": cases.VILLAGE} | cases.long_options(name))
+    (assert_same_shape if name in cases.CORRECTED_SINCE else assert_same_run)(again, unbroken)
+
+
+@of_release("a964a8f")
 @pytest.mark.parametrize("stage", ["cut", "unbroken"])
-def test_a_stored_table_that_a_power_cut_zeroed_is_computed_again(unpack, stage):
+def test_a_stored_table_that_a_power_cut_zeroed_is_computed_again(unpack, cases, stage):
     unbroken = shutil.copytree(unpack("unbroken/random"), Path("expected"))
     table = unpack(f"{stage}/random") / "voltages_ac.csv"
     content = table.read_bytes()
@@ -184,14 +244,17 @@ def test_a_stored_table_that_a_power_cut_zeroed_is_computed_again(unpack, stage)
 
 def assert_same_study(study, folder):
     assert study.complete
-    was = pd.read_csv(folder / "comparison.csv").drop(columns=["seconds_per_slot", "message"])
-    assert_same_columns(study.runs, was, "comparison", 1e-5, 2e-7)
+    was = pd.read_csv(folder / "comparison.csv")
+    now = study.runs.iloc[:, : was.shape[1]]
+    now, was = (runs.drop(columns=["seconds_per_slot", "message"]) for runs in (now, was))
+    assert_same_columns(now, was, "comparison", 1e-5, 2e-7)
     assert_holds(study.summary, json.loads((folder / "comparison.json").read_text()))
     for name in was["run"]:
         assert_same_run(study.result(name), folder / name)
 
 
-def test_a_comparison_opens_repeats_and_grows(unpack):
+@of_release("a964a8f")
+def test_a_comparison_opens_repeats_and_grows(unpack, cases):
     folder = unpack("study")
     study = cosim.load_comparison(folder)
     assert_same_study(study, folder)
@@ -209,23 +272,75 @@ def test_a_comparison_opens_repeats_and_grows(unpack):
     }
 
 
-def test_a_comparison_that_was_cut_off_resumes(unpack):
+@of_release("f0e434b")
+def test_a_varied_comparison_opens_repeats_and_grows(unpack, cases):
+    folder = unpack("study")
+    study = cosim.load_comparison(folder)
+    assert_same_study(study, folder)
+    assert (study.setting, list(study.ranking["value"])) == ("delay_slots", [0, 0, 2, 2])
+    assert_same_study(cosim.compare(cases.VILLAGE, out="again", **cases.STUDY), folder)
+
+    more = cases.STUDY | {"vary": "delay_slots=1"}
+    grown = cosim.compare(cases.VILLAGE, out=folder, resume=True, **more)
+    assert grown.complete
+    assert dict(grown.runs["value"].value_counts()) == {0: 4, 1: 4, 2: 4}
+
+
+@of_release(*RELEASES)
+def test_a_comparison_that_was_cut_off_resumes(unpack, cases):
     folder = unpack("cut-study")
     statuses = cosim.load_comparison(folder).runs["status"]
-    assert list(statuses) == ["incomplete", "complete", "incomplete"]
+    assert sorted(statuses) == ["complete", "incomplete", "incomplete"]
     study = cosim.compare(cases.VILLAGE, out=folder, resume=True, **cases.LONG_STUDY)
     assert_same_study(study, unpack("unbroken-study"))
 
 
+def assert_same_assessment(assessment, folder):
+    assert assessment.complete
+    was = pd.read_csv(folder / "scorecard.csv")
+    assert_same_columns(assessment.scorecard, was, "scorecard", 1e-5, 2e-7)
+    assert_holds(assessment.summary, json.loads((folder / "assessment.json").read_text()))
+    for case in was["case"]:
+        assert_same_run(assessment.result(case), folder / case)
+
+
+@of_release("f0e434b")
+def test_an_assessment_opens_and_repeats(unpack, cases):
+    folder = unpack("unbroken-assessment")
+    assessment = cosim.load_assessment(folder)
+    assert_same_assessment(assessment, folder)
+    sentences = json.loads((folder / "assessment.json").read_text())["verdict"]
+    assert assessment.verdict == " ".join(sentences)
+    assert_same_assessment(cosim.assess(cases.VILLAGE, out="again", **cases.ASSESSMENT), folder)
+
+
+@of_release("f0e434b")
+def test_an_assessment_that_was_cut_off_resumes(unpack, cases):
+    folder, done = unpack("cut-assessment"), []
+    assert list(cosim.load_assessment(folder).complete_results()) == ["voltvar"]
+    assessment = cosim.assess(
+        cases.VILLAGE,
+        out=folder,
+        resume=True,
+        progress=lambda slots, total: done.append(slots),
+        **cases.ASSESSMENT,
+    )
+    begun = cases.ASSESSMENT["slots"]
+    assert min(slots for slots in done if slots > begun) >= begun + cases.CHECKPOINT_SLOT
+    assert_same_assessment(assessment, unpack("unbroken-assessment"))
+    assert "village.dss" in (folder / "report.html").read_text(encoding="utf-8")
+
+
+@of_release(*RELEASES)
 def test_scenario_files_mean_what_they_did(unpack):
     for name, was in json.loads(unpack("scenarios.json").read_text()).items():
         assert_holds(cosim.load_scenario(f"inputs/{name}").model_dump(mode="json"), was, name)
 
 
-@pytest.mark.parametrize("name", [name for name in INTERFACE if " " not in name])
-def test_a_public_name_keeps_its_members_and_parameters(name):
+@in_each_release(lambda release: [name for name in INTERFACES[release] if " " not in name])
+def test_a_public_name_keeps_its_members_and_parameters(release, name):
     home, _, attribute = name.rpartition(".")
-    module, was = import_module(home), INTERFACE[name]
+    module, was = import_module(home), INTERFACES[release][name]
     thing = getattr(module, attribute)
     assert attribute in module.__all__
     assert set(was.get("fields", ())) <= set(getattr(thing, "model_fields", ()))
@@ -243,9 +358,9 @@ def test_a_public_name_keeps_its_members_and_parameters(name):
         assert default in (None, repr(now[key].default))
 
 
-@pytest.mark.parametrize("part", PROGRAM, ids=lambda part: part.__name__)
-def test_a_program_written_for_the_release_runs(unpack, part):
-    part()
+@in_each_release(lambda release: [part.__name__ for part in PROGRAMS[release]])
+def test_a_program_written_for_the_release_runs(unpack, release, name):
+    {part.__name__: part for part in PROGRAMS[release]}[name]()
 
 
 FEEDER_FLAGS = """--regulators locked --add-pv 1 --pv-share 0.1 --placement-seed 2 --fixed-state 1
@@ -261,7 +376,22 @@ OTHER_FLAGS = """--load-profile inputs/pv.csv --load-step-seconds 60 --pv-profil
     --pv-time-zone UTC --agent run/agent.pt --freeze-agent"""
 
 
-def test_every_released_flag_works(cli, unpack, monkeypatch):
+def as_options(flags):
+    words = flags.split()
+    return {flag[2:].replace("-", "_"): v for flag, v in zip(words[::2], words[1::2], strict=True)}
+
+
+def assert_all_flags_are_used(release, lines, earlier=None):
+    """The flags that the release `earlier` already had are left to its own test."""
+    for name, flags in INTERFACES[release].items():
+        if " " in name:
+            used = [line.split() for line in lines if line.split()[0] == name.split()[1]]
+            known = INTERFACES[earlier].get(name, ()) if earlier else ()
+            assert set(flags) - set(known) <= {word for line in used for word in line}, name
+
+
+@of_release("a964a8f")
+def test_every_flag_of_the_first_release_works(cli, unpack, release, cases, monkeypatch):
     reported = []
     monkeypatch.setattr(cosim, "write_report", reported.append)  # Drawing has its own test above.
     feeder = f"{cases.VILLAGE} {FEEDER_FLAGS}"
@@ -284,23 +414,64 @@ def test_every_released_flag_works(cli, unpack, monkeypatch):
     assert [Path(folder).name for folder in reported] == ["run", "study", "run"]
     assert all(map(Path.exists, map(Path, ("levels/validation.csv", "mine.toml", "slot.dss"))))
 
-    words = RUN_FLAGS.split()
-    options = {
-        flag[2:].replace("-", "_"): v for flag, v in zip(words[::2], words[1::2], strict=True)
-    }
-    meant = cosim.load_scenario(cases.VILLAGE, seed=1, **options)
+    meant = cosim.load_scenario(cases.VILLAGE, seed=1, **as_options(RUN_FLAGS))
     for folder in ("run", "study/off_dqn_seed1"):
         assert cosim.load_result(folder).scenario == meant
 
     lines.append("compare sce47 --jobs 2 --scheduler unused")
     refused = cli(*lines[-1].split())
     assert (refused.exit_code, "Give only one" in refused.output) == (2, True)
-    for name, flags in INTERFACE.items():
-        if " " in name:
-            used = [line.split() for line in lines if line.split()[0] == name.split()[1]]
-            assert set(flags) <= {word for line in used for word in line}
+    assert_all_flags_are_used(release, lines)
 
 
+LATER_FLAGS = """--cvr-factors 0.8,3 --objective losses --v-min-pu 0.9 --v-max-pu 1.1
+    --controls static --tap-cost 0.2 --max-daily-taps 5 --delay-slots 1 --load-error 0.1
+    --impedance-error 0.05 --sensors 0.5 --voltage-noise-pu 0.001 --message-loss 0.2
+    --table-format parquet --synthetic-load one-home --load-stamps start --pv-stamps instant"""
+METER_FLAGS = """--load-profile meter.csv --load-columns used --load-energy interval
+    --pv-profile meter.csv --pv-columns made --pv-energy total"""
+
+
+@of_release("f0e434b")
+def test_every_flag_of_the_second_release_works(cli, unpack, release, cases):
+    rows = (f"2024-06-23 12:{m:02},{5 + m % 3},{100 + 2 * m + m % 2}\n" for m in range(20))
+    Path("meter.csv").write_text("time,used,made\n" + "".join(rows))
+    flags, village = f"{RUN_FLAGS} {LATER_FLAGS}", cases.VILLAGE
+    band, other = "--enforce-band --curtail", f"{METER_FLAGS} --no-enforce-band --slots 2"
+    profiles = RUN_FLAGS[RUN_FLAGS.index("--load-profile") : RUN_FLAGS.index("--voltages-every")]
+    lines = [
+        f"run {village} {flags} {band} --seed 1 --out run",
+        f"run {village} {other} --out metered",
+        f"compare {village} {flags} {band} --vary default_days=1 --seeds 1 --out study",
+        f"compare {village} {other}",
+        f"assess {village} {flags} {band} --seed 1 --jobs 1 --out assessed --force",
+        f"validate {village} --cvr-factors 0.8,3 --load-levels 1 --pv-levels 0",
+        f"inspect {village} {profiles} --slots 4 --slot-minutes 2 --start-slot 1 --cvr-factors 1,2"
+        " --synthetic-load one-home --load-stamps start --pv-stamps instant",
+        f"inspect {village} {METER_FLAGS}",
+        f"inspect {village} {OTHER_FLAGS.partition('--agent')[0]}",
+    ]
+    for line in lines:
+        outcome = cli(*line.split())
+        assert outcome.exit_code == 0, (line, outcome.output)
+    meant = cosim.load_scenario(
+        village, seed=1, enforce_band=True, curtail=True, **as_options(flags)
+    )
+    (varied,) = cosim.load_comparison("study").complete_results().values()
+    for result in (cosim.load_result("run"), varied, cosim.load_result("assessed/optimised")):
+        assert result.scenario == meant
+    assert cosim.load_result("metered").scenario == cosim.load_scenario(
+        village, enforce_band=False, slots=2, **as_options(METER_FLAGS)
+    )
+
+    # An assessment is slow to draw, so these go only as far as the first check of its input.
+    lines.append(f"assess {village} {other} {OTHER_FLAGS} --resume --jobs 2 --scheduler unused")
+    refused = cli(*lines[-1].split())
+    assert (refused.exit_code, "Give only one" in refused.output) == (2, True)
+    assert_all_flags_are_used(release, lines, earlier="a964a8f")
+
+
+@of_release("a964a8f")
 def test_a_stored_slot_that_is_now_read_in_another_way_is_not_exported_silently(unpack, caplog):
     folder = unpack("finished/taps-acting")
     cosim.export_dss(folder, 3)
