@@ -104,6 +104,26 @@ def test_cases_are_compared_on_the_slots_that_all_solved(assess, tmp_path):
     assert "did not converge in 1 of optimised" in done.verdict
 
 
+@pytest.mark.parametrize(("v_min_pu", "is_as_safe"), [(0.9, True), (0.96, False)])
+def test_voltvar_is_praised_for_a_saving_only_if_it_is_as_safe(
+    assess, tmp_path, v_min_pu, is_as_safe
+):
+    """This curve always absorbs, so it saves energy by lowering the voltage, band or no band."""
+    done = assess(
+        write_feeder(tmp_path, SMALL, BANKS, PLANT.replace("kva=550", "kva=2000"), SENSITIVE),
+        load_profile=write_series(tmp_path / "load.csv", all=[0.8] * 5),
+        voltvar={"v_pu": (0.5, 0.6), "q_share": (0, -0.44)},
+        inverters="off",
+        capacitors="fixed",
+        v_min_pu=v_min_pu,
+    )
+    table = done.scorecard.set_index("case")
+    outside = table["node_time_out_of_band"]
+    assert table["source_kwh"].idxmin() == "voltvar"
+    assert (outside["voltvar"] <= outside["optimised"]) == is_as_safe
+    assert ("volt-var alone did better" in done.verdict) == is_as_safe
+
+
 def test_a_failed_case_is_named_and_resume_mends_it(assess, tmp_path):
     blocker = tmp_path / "out" / "as-written"
     failed = assess(progress=lambda done, total: blocker.is_dir() or blocker.touch())

@@ -83,3 +83,30 @@ def test_an_overestimate_of_the_sun_leaves_no_kvar_unused(run, tmp_path):
     master = write_feeder(tmp_path, SMALL, PLANT)
     table = run(master, inverters="feedback", delay_slots=10, sensors="b2", **options).inverters
     assert table["q_kvar"].to_numpy() == pytest.approx((550**2 - 400**2) ** 0.5, rel=1e-3)
+
+
+def steady_and_noisy(tmp_path):
+    return {
+        "inverters": "feedback",
+        "load_profile": write_series(tmp_path / "load.csv", all=[0.6] * 60),
+        "pv_profile": write_series(tmp_path / "pv.csv", sun=[0.5] * 60),
+        "load_error": 0.3,
+        "sensors": "b2",
+        "voltage_noise_pu": 0.005,
+    }
+
+
+def test_the_estimate_averages_the_noise_of_many_readings(run, tmp_path):
+    """One that trusted each reading as much as the first would keep over half of the noise."""
+    options = steady_and_noisy(tmp_path)
+    result = run(write_feeder(tmp_path, SMALL, PLANT), **options)
+    miss = (result.voltages_model - result.voltages_ac)[["b2.1", "b2.2", "b2.3"]][20:].to_numpy()
+    assert np.sqrt(np.mean(miss**2)) < 0.35 * options["voltage_noise_pu"]
+
+
+def test_the_margin_for_doubt_narrows_as_readings_come_in(run, tmp_path):
+    master = write_feeder(tmp_path, SMALL, PLANT.replace("kva=550", "kva=2500"))
+    result = run(master, objective="energy", cvr_factors="1,2", **steady_and_noisy(tmp_path))
+    margin = result.slots["v_min_pu"] - 0.95
+    assert margin.min() > 0
+    assert margin[30:].mean() < 0.5 * margin[0]
