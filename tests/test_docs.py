@@ -51,13 +51,23 @@ def test_the_examples_run(cli, page):
     assert list(Path().iterdir())
 
 
+def anchors_of(page):
+    """Return the anchors that GitHub makes of a page's headings."""
+    headings = re.findall(r"^#+ (.*)", BLOCK.sub("", text_of(page)), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^)#:]+)(?:#([^)]+))?\)", text_of(page)):
-        assert (page.parent / target).exists()
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", text_of(page.parent / target), re.MULTILINE)
-            assert anchor in [h.lower().replace(" ", "-").replace("`", "") for h in headings]
+    for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", text_of(page)):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in anchors_of(target)
+
+
+def test_the_readme_lists_every_page():
+    table = text_of(PAGES[0]).partition("## Documentation")[2]
+    assert not [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in table]
 
 
 def test_every_setting_and_public_name_is_described():
