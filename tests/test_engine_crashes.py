@@ -36,6 +36,12 @@ def test_a_file_that_crashes_the_engine_gives_a_feeder_or_an_error(tmp_path):
         "new energymeter.m element=line.c\ndisable line.c": "New energymeter.m (4.dss, line 9)",
         "new monitor.m element=line.c\n~ terminal=0": "New monitor.m",
         "new linegeometry.g nphases=1 cond=1 x=0 h=9": "linegeometry.g",
+        "new line.x.1 bus1=b2 bus2=x\nnew energymeter.m element=line.x.1\ndisable line.x.1": (
+            "New energymeter.m"
+        ),
+        "new loadshape.s npts=2 interval=0 hour=[0 1] mult=[1 2]\nnew loadshape.t like=s": (
+            "New loadshape.t"
+        ),
     }
     paths = [write_feeder(tmp_path, SMALL, text, name=f"{i}.dss") for i, text in enumerate(cases)]
     lines = python(LOADER, *paths).splitlines()
@@ -58,6 +64,13 @@ def test_an_ordinary_feeder_needs_no_trial_and_a_sound_odd_one_passes_it(tmp_pat
     odd = write_feeder(tmp_path, SMALL, meter, "new sensor.s element=line.b")
     assert [risk.line for risk in read_script(odd).risks] == [12]
     assert len(cosim.load_feeder(odd).loads.names) == 3
+
+
+@pytest.mark.parametrize("off", ["disable transformer.t.1", "edit transformer.t.1 enabled=no"])
+def test_a_control_of_a_disabled_element_with_a_dotted_name_is_tried_first(tmp_path, off):
+    regulator = REGULATOR.replace("transformer.reg", "transformer.t.1").replace("=reg ", "=t.1 ")
+    (risk,) = read_script(write_feeder(tmp_path, SMALL, regulator, off)).risks
+    assert risk.text.startswith("New regcontrol.reg")
 
 
 def test_threads_work_after_the_engine_was_imported_first(tmp_path):

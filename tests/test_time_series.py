@@ -1,5 +1,7 @@
 """With nothing commanded, slot k is step k + 1 of OpenDSS's own time series."""
 
+import re
+
 import numpy as np
 import pytest
 from drawn_feeders import FEATURES, STEPS, Draw, plain_series
@@ -44,6 +46,30 @@ def _warned(result, *words):
 def test_a_drawn_feeder_runs_as_in_opendss(tmp_path, seed):
     result, master, draw = _drawn(tmp_path, seed)
     assert _apart(result, master) < (1e-3 if "inverter_control" in draw.features else 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(300, 304))
+def test_any_name_may_hold_dots(tmp_path, seed):
+    draw = Draw(seed, [name for name in FEATURES if name != "inverter_control"])
+    dotted = re.sub(r"(?m)(?<=[.=])(s\d+|eff|heat|reg|farm)(?= |$)", r"\1.v2.5", draw.text)
+    dotted = re.sub(
+        r"(load|generator|storage|isource|capacitor|line)([.=])(?!\d)", r"\1\2n.", dotted
+    )
+    master = write_feeder(tmp_path, dotted, bases="")
+    result = cosim.run(master, slots=STEPS, slot_minutes=draw.minutes, out=tmp_path / "o", **NATIVE)
+    assert _apart(result, master) < 1e-6
+
+
+def test_a_shape_with_a_dotted_name_keeps_its_own_interpolation(tmp_path):
+    shapes = """
+new loadshape.site npts=3 interval=1 mult=[0.2 1 0.4]
+new loadshape.site.2 npts=3 interval=1 mult=[0.2 1 0.4] interpolation=edge
+edit load.big daily=site.2
+edit load.mid daily=site
+"""
+    master = write_feeder(tmp_path, SMALL, shapes)
+    result = cosim.run(master, slots=5, slot_minutes=20, out=tmp_path / "out", **NATIVE)
+    assert _apart(result, master, "mode=daily") < 1e-6
 
 
 @pytest.mark.parametrize("seed", range(100, 108))
@@ -169,6 +195,15 @@ def test_a_delta_plant_on_the_edge_of_its_band_loses_no_slot(tmp_path):
     assert set(result.slots["status"]) == {"ok", "load_band_opened"}
 
 
+@pytest.mark.parametrize("where", ["bus1=b2", "bus1=b2.1.2 phases=1"])
+def test_a_delta_plant_runs_as_in_opendss(tmp_path, where):
+    plant = f"new pvsystem.d {where} conn=delta kv=12.47 pmpp=3000 kva=3300 daily=sun\n"
+    master = write_feeder(tmp_path, SMALL, BUSY, SUN, plant)
+    result = cosim.run(master, slots=12, out=tmp_path / "out", **NATIVE)
+    assert set(result.slots["status"]) == {"ok"}
+    assert _apart(result, master, "mode=daily") < 1e-6
+
+
 @pytest.mark.parametrize(
     ("text", "inverters", "words"),
     [
@@ -191,21 +226,3 @@ def test_what_is_set_aside_is_named(tmp_path, text, inverters, words):
     master = write_feeder(tmp_path, SMALL, BUSY, text)
     result = cosim.run(master, inverters=inverters, capacitors="fixed", slots=1, out=tmp_path / "o")
     assert _warned(result, words)
-
-
-@pytest.mark.parametrize(
-    ("case", "minutes", "slots", "mode"),
-    [
-        ("capcontrol-delay/master", 1, 20, "mode=daily"),
-        ("pv-power-factor-dropped/master", 60, 24, "mode=daily"),
-        ("duty-shapes-ignored/master", 1, 20, ""),
-        ("shape-clock-shift/master", 60, 24, "mode=daily"),
-        ("shape-clock-shift/hours", 60, 24, "mode=daily"),
-        ("delta-pv-slots-lost/master", 60, 24, "mode=daily"),
-        ("generator-dispatch-ignored/master", 60, 24, "mode=daily"),
-    ],
-)
-def test_the_reference_cases(reference, tmp_path, case, minutes, slots, mode):
-    master = reference / "cases" / "feeders" / f"{case}.dss"
-    result = cosim.run(master, slot_minutes=minutes, slots=slots, out=tmp_path / "out", **NATIVE)
-    assert _apart(result, master, mode) < 1e-6

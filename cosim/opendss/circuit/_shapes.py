@@ -9,7 +9,7 @@ import numpy as np
 from cosim.core._arrays import Floats
 from cosim.core._errors import InputError
 from cosim.core._shapes import Shape
-from cosim.opendss._elements import number, quoted, text
+from cosim.opendss._elements import number, text
 from cosim.opendss._warnings import Gravity, Warnings
 from cosim.opendss.circuit._study import KINDS, FileStudy, option
 
@@ -82,8 +82,8 @@ class ShapeReader:
             interval, hours = shapes.HrInterval(), shapes.TimeArray()
             has_q = len(q) == len(p) and (len(p) > 1 or q[0] != 0)
             shape = Shape(name, p, q if has_q else None, actual=bool(shapes.UseActual()))
-            dss.Text.Command(f"? {quoted(f'loadshape.{name}.interpolation')}")
-            shape = replace(shape, steps=dss.Text.Result().lower() == "edge")
+            # The command "?" would cut the shape's name at its first dot.
+            shape = replace(shape, steps=text(dss, "interpolation") == "edge")
         if not len(p):
             return None
         if interval > 0 or len(p) == 1:

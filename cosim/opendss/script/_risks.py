@@ -38,11 +38,15 @@ _ODD_VALUE = re.compile(
 _ODD_ENDING = re.compile(r" \w+(?:term=(?![123](?: |$))|list=)")
 _ODD_IN_CLASS = {
     "xycurve": re.compile(r"^New \S+ (?!npts=)| points="),
+    "loadshape": re.compile(" like="),
     "reactor": re.compile(" [rx]matrix="),
     "linegeometry": re.compile(r"^New \S+ (?!nconds=)|.nconds=.* nconds="),
 }
 _HEAD = re.compile(r"""(New|Edit|BatchEdit) ["'(\[{]?(\w+)\.([^ "')\]}]*)""")
-_WATCHED = re.compile(r""" (?:element|\w+obj|transformer)=["'(\[{]?(?:\w+\.)?([^ "')\]}]*)""")
+# A name may hold dots. A RegControl's transformer is given without its class.
+_WATCHED = re.compile(
+    r""" (?:(?:element|\w+obj)=["'(\[{]?(?:\w+\.)?|transformer=["'(\[{]?)([^ "')\]}]*)"""
+)
 _SWITCHED_OFF = re.compile(r" enabled=(?![yYtT])")
 _FUSE_ACTION = re.compile(r"""(?<= )action=["'(\[{]?([oOcC])\S*""")
 
@@ -55,7 +59,7 @@ def risky_commands(commands: Sequence[Command]) -> tuple[Command, ...]:
             if not _ORDINARY_COMMANDS.match(text):
                 risky.append(command)
             elif text.startswith("Disable"):
-                off.add(text.rpartition(".")[2].strip("\"')]}").lower())
+                off.add(text.partition(".")[2].strip("\"')]}").lower())
             continue
         verb, kind, name = head.groups()
         needed = _ORDINARY_CLASSES.get(kind)
