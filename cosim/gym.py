@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.control.switching._devices import Devices
 from cosim.control.switching._protocol import Observation, Switching
+from cosim.control.switching._states import SlowDevices
 from cosim.core._errors import InputError, RunError
 from cosim.core._feeder import Feeder
 from cosim.core._scenario import Scenario, knows_exactly
@@ -88,8 +88,8 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
         self._parts: Assembly | None = None
         # Copies with no seed at all must not all run the same episodes.
         self._first_seed = scenario.seed if "seed" in scenario.model_fields_set else None
-        objective = self._assemble(scenario.seed).simulation.objective
-        self._devices = devices = Devices(deepcopy(self.feeder), scenario, objective)
+        objective = self._assemble(scenario.seed).loop.objective
+        self._devices = devices = SlowDevices(deepcopy(self.feeder), scenario, objective)
         self.close()
 
         if not len(devices.initial):
@@ -115,25 +115,25 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
     def step(
         self, action: NDArray[np.int64]
     ) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
-        if self._parts is None or self._parts.simulation.finished:
+        if self._parts is None or self._parts.loop.finished:
             raise RunError("No episode is running. Call reset first.")
-        simulation = self._parts.simulation
+        loop = self._parts.loop
         self._agent.answer = self._answer(action)
-        simulation.run_interval()
+        loop.run_interval()
         told = self._agent.told
         assert told is not None
         slots = [result.slot for result in told.slots]
         mean_kw = np.mean([np.concatenate([s.load_kw, s.pv_kw]) for s in slots], axis=0)
         self._shares = np.clip(mean_kw / self._nameplate_kw, -_LARGEST_SHARE, _LARGEST_SHARE)
-        ended = simulation.finished and not simulation.stalled
+        ended = loop.finished and not loop.stalled
         observation = self._observe(self._parts)
         # Left at no cost, a voltage collapse would be the best thing that an agent could do.
         failed = sum(result.cost_ac is None for result in told.slots)
-        collapse = simulation.objective.collapse()
+        collapse = loop.objective.collapse()
         return (
             observation,
             -told.cost_total - failed * collapse,
-            simulation.stalled,
+            loop.stalled,
             ended,
             _info(told, self._inputs.scenario),
         )
@@ -163,7 +163,7 @@ class CapacitorEnv(gymnasium.Env[NDArray[np.float32], NDArray[np.int64]]):
         return Switching(*np.split(action + devices.lowest, [devices.banks]))
 
     def _observe(self, parts: Assembly) -> NDArray[np.float32]:
-        now = parts.simulation.observation()
+        now = parts.loop.observation()
         angle = 2 * np.pi * now.hour / 24
         devices = self._devices
         place = (devices.state(now) - devices.lowest) / np.maximum(

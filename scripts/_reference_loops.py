@@ -23,7 +23,7 @@ class ReferenceLoops:
         self._folder = result.folder
         self._script = read_script(cosim.export_dss(result.folder, 0, force=True))
         with assemble(read_inputs(result.scenario)) as parts:
-            simulator, schedule = parts.simulation.simulator, parts.simulation.schedule
+            simulator, schedule = parts.loop.simulator, parts.loop.schedule
             self._circuit, self._feeder = simulator.circuit, simulator.circuit.feeder
             self._slots = [schedule.slot(i, simulator.steps, simulator.taps) for i in range(slots)]
 

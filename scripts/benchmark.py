@@ -120,8 +120,8 @@ def socp(slots: int, repeats: int) -> None:
         )
         start = time.process_time()
         with assemble(inputs) as parts:
-            while not parts.simulation.finished:
-                parts.simulation.run_interval()
+            while not parts.loop.finished:
+                parts.loop.run_interval()
         return (time.process_time() - start) / slots
 
     names = ("corrected", "socp", "socp-relaxed")

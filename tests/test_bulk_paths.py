@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 
 import cosim
 from cosim.core._errors import InputError
-from cosim.models._ac import AcModel
 from cosim.models._lindistflow import LinearModels
-from cosim.models._local import LocalModels
+from cosim.models._powerflow import AcModel
 from cosim.opendss._batches import ElementBatch
 from cosim.opendss._elements import enabled
 from cosim.opendss.script._plain import read_plain
 from cosim.opendss.script._script import read_script
 from cosim.opendss.script._vocabulary import property_names
+from cosim.optimisation._linearisers import AcLineariser
 from cosim.profiles._resample import MINUTE
 from cosim.profiles._synthetic import SizedLoad, SyntheticLoad
 from cosim.running._assembly import assemble
@@ -135,7 +135,7 @@ def test_a_second_tap_on_a_transformer_does_not_spoil_the_fit_of_the_first(tmp_p
     second = "new regcontrol.two transformer=reg winding=1\nedit transformer.reg taps=[1.05 1.05]"
     master = write_feeder(tmp_path, SMALL, REGULATOR, second, "\nset controlmode=off")
     with assemble(read_inputs(cosim.load_scenario(master, capacitors="fixed"))) as parts:
-        tapped = parts.simulation.simulator.circuit.tapped
+        tapped = parts.loop.simulator.circuit.tapped
     # A winding's own block goes as 1 / tap**2, and the other winding's does not move.
     for part, (own, other) in zip(tapped, [(4, 0), (0, 4)], strict=True):
         assert part.linear[own, own] == pytest.approx(2 * part.quadratic[own, own])
@@ -143,25 +143,29 @@ def test_a_second_tap_on_a_transformer_does_not_spoil_the_fit_of_the_first(tmp_p
 
 
 @pytest.mark.parametrize("group_nodes", [1, 8000])
-def test_slopes_by_the_backbone_are_those_of_the_whole_network(branched, monkeypatch, group_nodes):
-    scenario = cosim.load_scenario(branched, capacitors="fixed", start_slot=700, slots=1)
+def test_sensitivities_by_the_backbone_are_those_of_the_whole_network(
+    branched, monkeypatch, group_nodes
+):
+    scenario = cosim.load_scenario(
+        branched, capacitors="fixed", start_slot=700, slots=1, curtail=True
+    )
     with assemble(read_inputs(scenario)) as parts:
-        loop = parts.simulation
+        loop = parts.loop
         circuit, slot = loop.simulator.circuit, loop.run_interval().slots[0].slot
 
-    def slopes():
-        models = LocalModels(AcModel(LinearModels(circuit)), loop.objective, may_shed=True)
-        found = models.at(slot, models.controls.vector(slot, slot.q_max_kvar)).slopes
+    def sensitivities():
+        models = AcLineariser(AcModel(LinearModels(circuit)), loop.objective, scenario)
+        found = models.at(slot, models.variables.bounds(slot)[0]).sensitivities
         return found, models.ac.grid.backbone.nodes
 
-    whole, _ = slopes()
+    whole, _ = sensitivities()
     monkeypatch.setattr("cosim.models._backbone._WHOLE_NODES", 0)
     monkeypatch.setattr("cosim.models._backbone._GROUP_NODES", group_nodes)
-    reduced, kept = slopes()
+    reduced, kept = sensitivities()
     left = {name.split(".")[0] for name in np.delete(circuit.node_names, kept[:-1])}
     assert left == {"e1", "e2", "d", "f", "x", "s"}
-    for name in ("v_squared", "readings", "terminals"):
-        expected, found = getattr(whole, name), getattr(reduced, name)
+    for name in ("v_squared", "relays", "terminals"):
+        expected, found = whole.of[name], reduced.of[name]
         assert (np.abs(found - expected) <= 1e-7 * np.abs(expected).max(axis=0)).all()
 
 

@@ -9,7 +9,8 @@ import torch
 from feeders import BANKS, LINE, PLANT, SMALL, table_bytes, write_feeder, write_series
 
 import cosim
-from cosim.control.switching._dqn_paper import hyper_q
+from cosim.control.switching.learning._dqn_paper import HyperQNetwork
+from cosim.control.switching.learning._learner import as_stored
 
 CAUSAL = ["dqn", "dqn-paper", "greedy", "fixed", "random", "realtime", "native"]
 STATES = ["00", "01", "10", "11"]
@@ -193,8 +194,11 @@ def test_the_hyper_network_equals_its_networks_one_by_one(run):
     weights = agent["weights"]
     assert [tuple(w.shape) for w in weights[2::2]] == [(64, 44, 12), (64, 12, 4)]
     states = torch.rand(3, weights[0].shape[1], generator=torch.Generator().manual_seed(0))
-    together = torch.tensor(hyper_q([weight.numpy() for weight in weights], states.numpy()))
-    assert together.std() > 0
+    network = HyperQNetwork(states.shape[1], (44, 12), actions=256, groups=64)
+    for ours, stored in zip(as_stored(list(network.parameters())), weights, strict=True):
+        ours.copy_(stored)
+    together = network(states).split(4, dim=1)
+    assert torch.cat(together).std() > 0
     for k in range(64):
         w1, b1, w2, b2, w3, b3 = (weight[k] for weight in weights)
         alone = torch.sigmoid(torch.relu(torch.relu(states @ w1 + b1) @ w2 + b2) @ w3 + b3)

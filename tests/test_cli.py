@@ -251,6 +251,8 @@ def test_every_public_name_resolves():
         ("--help", {"numpy", "pydantic", "rich"}),
         ("run --help", {"torch", "cvxpy", "matplotlib", "pandas", "dss"}),
         ("run sce47 --slots 5 --capacitors greedy", {"torch", "cvxpy", "matplotlib"}),
+        ("assess ieee123 --slots 5", {"torch", "cvxpy"}),
+        ("run --help", {"torch", "cvxpy", "scipy"}),
     ],
 )
 def test_heavy_libraries_are_imported_only_when_used(tmp_path, words, unused):

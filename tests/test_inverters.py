@@ -23,7 +23,6 @@ from scipy.optimize import least_squares
 
 import cosim
 from cosim.control.inverters._socp import SocpRelaxed
-from cosim.models._least_squares import BoxLeastSquares
 from cosim.running._assembly import assemble
 from cosim.running._inputs import read_inputs
 
@@ -120,26 +119,6 @@ def test_the_relaxation_matches_a_cvxpy_statement_of_the_papers_cones(run, tmp_p
         assert claimed == pytest.approx(3e-4 * problem.value, rel=1e-6, abs=5e-9)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_the_qp_solver_on_singular_and_pinned_problems_singly_and_in_a_batch(seed, monkeypatch):
-    if seed % 2:
-        monkeypatch.setattr("cosim.models._least_squares._WORTH_SHARING", 0)
-    rng = np.random.default_rng(seed)
-    a = rng.normal(size=(30, 1)) + 10.0**-seed * rng.normal(size=(30, 8))
-    a[:, 1], a[:, 2] = a[:, 0], 0
-    residuals = rng.normal(size=30) + 0.3 * rng.normal(size=(25, 30))
-    upper = rng.uniform(0, 0.3, (25, 8)) * (rng.random((25, 8)) > 0.1)
-    qp = BoxLeastSquares(a)
-    batch = qp.solve_many(residuals, -upper, upper)
-    for residual, limit, found in zip(residuals, upper, batch, strict=True):
-        free = cp.Variable(8)
-        best = cp.Problem(cp.Minimize(cp.sum_squares(a @ free + residual)), [cp.abs(free) <= limit])
-        best.solve(solver=cp.CLARABEL)
-        for x in (found, qp.solve(residual, -limit, limit)):
-            assert (np.abs(x) <= limit).all()
-            assert np.sum((a @ x + residual) ** 2) == pytest.approx(best.value, rel=1e-7)
-
-
 def direct_search(result, slot):
     """Return the least AC cost that a search over the setpoints finds, with OpenDSS as function."""
     dss = plain_opendss(cosim.export_dss(result.folder, slot))
@@ -204,27 +183,27 @@ def test_the_relaxation_is_exact_at_the_papers_sizes_and_flagged_at_the_publishe
 
 @pytest.mark.parametrize("inverters", ["socp", "socp-relaxed"])
 def test_the_cones_keep_a_row_on_the_setpoints_from_either_side(tmp_path, inverters):
-    master = write_feeder(tmp_path, SMALL, PLANT)
+    master = write_feeder(tmp_path, SMALL, PLANT, REGULATOR)
     scenario = cosim.load_scenario(master, inverters=inverters, capacitors="fixed", slots=1)
     with assemble(read_inputs(scenario)) as parts:
-        controller, slots = parts.simulation.fast.controller, []
-        solve_held = controller.solve_held
-        controller.solve_held = lambda slot: slots.append(slot) or solve_held(slot)
-        parts.simulation.run_interval()
-    zero, two = np.zeros(1), np.full((1, 1), 2.0)
-    free_kvar = controller.solve(slots[0], zero).q_kvar
+        controller, slot = parts.loop.inverters.controller, parts.loop.step().record.slot
+    zero, two = np.zeros(1), np.full((2, 1), 2.0)
+    free_kvar = controller.solve(slot, zero).q_kvar
     assert abs(free_kvar[0]) > 10
     for a, low, high in ((two, -np.inf, 10), (-two, -10, np.inf)):
-        rows = np.sign(free_kvar) * a, zero + low, zero + high
-        kept = controller.solve(slots[0], zero + 1, rows=rows).q_kvar
+        rows = np.sign(free_kvar) * a, np.full(2, low), np.full(2, high)
+        kept = controller.solve(slot, zero + 1, relays=rows).q_kvar
         assert kept == pytest.approx(5 * np.sign(free_kvar), abs=1e-3)
 
 
 @pytest.mark.parametrize(("steps", "status"), [(1, "solver_failed"), (5, "optimal_inaccurate")])
 def test_a_cone_solve_that_stops_short_is_recorded(run, tmp_path, monkeypatch, steps, status):
-    settings = clarabel.DefaultSettings()
-    settings.max_iter = steps
-    monkeypatch.setattr(clarabel, "DefaultSettings", lambda: settings)
+    def few_steps(default=clarabel.DefaultSettings):
+        settings = default()
+        settings.max_iter = steps
+        return settings
+
+    monkeypatch.setattr(clarabel, "DefaultSettings", few_steps)
     result = run(write_feeder(tmp_path, SMALL, PLANT), inverters="socp-relaxed", slots=1)
     assert result.slots["status"].tolist() == [status]
     warned = any("short of its tolerances" in warning for warning in result.summary["warnings"])

@@ -19,7 +19,7 @@ from feeders import (
 )
 
 import cosim
-from cosim.control.inverters._voltvar import VoltVar
+from cosim.control.inverters._rules import VoltVar
 from cosim.core._errors import SolverError
 from cosim.core._scenario_file import load_scenario
 from cosim.running import _assembly
@@ -126,7 +126,7 @@ def test_the_wrong_model_is_what_opendss_makes_of_other_lines_and_banks(run, sma
     options = {"impedance_error": 0.3, "load_profile": write_series(tmp_path / "l.csv", all=[1, 1])}
     options["pv_profile"] = options["load_profile"]
     with assemble(read_inputs(scenario := load_scenario(small, **options))) as parts:
-        true = parts.simulation.simulator.circuit
+        true = parts.loop.simulator.circuit
     believed, listener = believed_circuit(true, scenario), Listener()
     run(small, inverters=listener, **options)
     assert np.array_equal(listener.feeder.banks.kvar, believed.feeder.banks.kvar)
@@ -252,7 +252,7 @@ def test_with_no_sensors_nothing_hidden_changes_a_decision(
 def test_of_the_solution_only_the_sensors_nodes_are_known(run, small, tmp_path, monkeypatch):
     options = POOR | weather(tmp_path, 20) | {"sensors": "b1", "interval_slots": 2}
     options |= {"inverters": "feedback", "capacitors": "dqn"}
-    honest, step = run(small, **options), _assembly.Simulation._run_slot
+    honest, step = run(small, **options), _assembly.Loop._solve
 
     def spoiled(nodes):
         def run_slot(self, *arguments):
@@ -263,7 +263,7 @@ def test_of_the_solution_only_the_sensors_nodes_are_known(run, small, tmp_path, 
                 record, v_pu=v_pu, cost=5.0, band_cost=5.0, truth=replace(record.truth, v_pu=v_pu)
             )
 
-        monkeypatch.setattr(_assembly.Simulation, "_run_slot", run_slot)
+        monkeypatch.setattr(_assembly.Loop, "_solve", run_slot)
         result = run(small, **options)
         return decisions(result), result.intervals["loss"].dropna().tolist()
 

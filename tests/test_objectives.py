@@ -8,9 +8,6 @@ from feeders import LINE, SMALL, plain_opendss, solve, voltages, write_feeder, w
 from scipy.optimize import minimize
 
 import cosim
-from cosim.core._errors import SolverError
-from cosim.models._least_squares import BoxLeastSquares
-from cosim.models._qp import solve_qp
 
 IDEAL = "%cutin=0 %cutout=0 vmaxpu=1.5"
 UNBALANCED = f"""
@@ -280,35 +277,6 @@ def test_a_policy_allows_for_the_volt_var_curve(run, tmp_path):
     for start in "04":
         result = run(master, capacitors="greedy", fixed_state=start, **options)
         assert result.capacitors["c"].iloc[-1] == np.argmin(costs)
-
-
-def test_a_wrong_answer_from_the_solver_is_not_taken_for_an_optimum(monkeypatch):
-    import daqp
-
-    a, residual, limits = (
-        np.array([[2.0, 1], [1, 3]]),
-        np.array([-9.0, 2]),
-        (-np.ones(2), np.ones(2)),
-    )
-    hessian, rows = a.T @ a, np.zeros((0, 2))
-    box = BoxLeastSquares(a)
-    right = box.solve(residual, *limits)
-    assert solve_qp(hessian, residual @ a, rows, *limits) == pytest.approx(right, abs=1e-6)
-
-    def spoiled(answer):
-        return (0.9 * answer[0], *answer[1:])
-
-    class Spoiled(daqp.Model):
-        def solve(self):
-            return spoiled(super().solve())
-
-    real = daqp.solve
-    monkeypatch.setattr(daqp, "solve", lambda *a, **k: spoiled(real(*a, **k)))
-    monkeypatch.setattr(daqp, "Model", Spoiled)
-    with pytest.raises(SolverError, match="conditions of an optimum"):
-        solve_qp(hessian, residual @ a, rows, *limits)
-    with pytest.raises(SolverError, match="conditions of an optimum"):
-        BoxLeastSquares(a).solve(residual, *limits)
 
 
 def test_nothing_is_shed_for_a_node_that_the_plants_cannot_help(run, tmp_path):

@@ -5,7 +5,7 @@ import pytest
 from feeders import SMALL, plain_opendss, row, solve, voltages, write_feeder, write_series
 
 import cosim
-from cosim.control.inverters._off import Off
+from cosim.control.inverters._rules import Off
 from cosim.core._step import Action, Decision
 
 CURVED = """
@@ -32,12 +32,12 @@ def _exported_error(result, slot):
 
 
 def test_curtailment_is_exact_lasts_one_slot_and_is_exported(tmp_path, monkeypatch):
-    def shed(self, view):
+    def curtail(self, view):
         # Nine tenths takes the file's plant below its cut-out, where it must not turn off.
-        shed_kw = None if view.slot.index % 2 else 0.9 * view.slot.pv_kw
-        return Decision(Action(np.full(2, -50.0), shed_kw))
+        curtail_kw = None if view.slot.index % 2 else 0.9 * view.slot.pv_kw
+        return Decision(Action(np.full(2, -50.0), curtail_kw))
 
-    monkeypatch.setattr(Off, "decide", shed)
+    monkeypatch.setattr(Off, "decide", curtail)
     result = _run(tmp_path, CURVED, inverters="off", plants=[{"bus": "b1", "kw": 400}])
     p_kw = result.inverters["p_kw"].to_numpy().reshape(4, 2)
     offered_kw = np.array([[720, 400], [630 * (0.94 + 0.03 * 0.26), 280]])
@@ -80,7 +80,7 @@ new fault.leak bus1=b1.1 r=5000
 
 
 @pytest.mark.parametrize(("source_pu", "kva"), [(1.0, 6000), (1.04, 6000), (1.11, 6480)])
-def test_voltvar_sheds_real_power_for_its_kvar_as_invcontrol_does(tmp_path, source_pu, kva):
+def test_voltvar_curtails_real_power_for_its_kvar_as_invcontrol_does(tmp_path, source_pu, kva):
     plant = f"""
 edit vsource.source pu={source_pu}
 new pvsystem.farm bus1=b2 kv=12.47 pmpp=6000 kva={kva} vmaxpu=1.3

@@ -19,10 +19,11 @@ from feeders import (
 )
 
 import cosim
-from cosim.models._ac import AcModel
-from cosim.models._foresight import settled
-from cosim.models._lindistflow import LinDistFlow, LinearModels
-from cosim.models._local import LocalModels
+from cosim.core._step import Action
+from cosim.models._lindistflow import LinearModels
+from cosim.models._powerflow import AcModel
+from cosim.optimisation._linearisers import AcLineariser
+from cosim.optimisation._regulated import settled
 from cosim.running._assembly import assemble
 from cosim.running._inputs import read_inputs
 
@@ -115,12 +116,14 @@ def test_the_taps_settle_where_the_model_foresees(tmp_path, kind):
     scenario = cosim.load_scenario(master, capacitors="fixed", interval_slots=1, **data)
     misses, moves = [], 0
     with assemble(read_inputs(scenario), inverters=Random()) as parts:
-        loop, simulator = parts.simulation, parts.simulation.simulator
-        models = LocalModels(AcModel(LinearModels(simulator.circuit)), loop.objective, False)
+        loop, simulator = parts.loop, parts.loop.simulator
+        models = AcLineariser(AcModel(LinearModels(simulator.circuit)), loop.objective, scenario)
         for index in range(slots):
             slot = loop.schedule.slot(index, simulator.steps, simulator.taps)
             ended = loop.run_interval().slots[0]
-            start, end = (models.controls.vector(s, ended.q_kvar) for s in (slot, ended.slot))
+            start, end = (
+                models.variables.setting(s, Action(ended.q_kvar)) for s in (slot, ended.slot)
+            )
             misses.append(np.abs(settled(models.at(slot, start), start) - end).max())
             moves += np.abs(end - start).max() > 0
     assert moves >= 5
@@ -201,15 +204,6 @@ def test_a_large_linear_error_points_to_corrected(run, tmp_path):
         assert sum("--inverters corrected" in warning for warning in summary["warnings"]) == warns
 
 
-def test_retapping_equals_a_new_factorisation(tmp_path, monkeypatch):
-    monkeypatch.setattr("cosim.models._lindistflow._RETAPPED_NODES", 0)
-    master = write_feeder(tmp_path, HEAD, KINDS["in series"], TAIL)
-    with assemble(read_inputs(cosim.load_scenario(master))) as parts:
-        models, taps = LinearModels(parts.simulation.simulator.circuit), np.array([0.95, 1.1])
-    assert "y" not in vars(models.at(taps))
-    assert models.at(taps).w == pytest.approx(LinDistFlow(models.grid, taps).w, rel=1e-9)
-
-
 @pytest.fixture
 def tapped(tmp_path):
     return write_feeder(
@@ -273,7 +267,7 @@ def test_taps_obey_the_files_range_and_the_daily_limit(run, tmp_path, policy):
     assert free.summary["tap_operations"] > limited.summary["tap_operations"] == 11
 
 
-def test_a_broken_band_is_mended_within_the_interval(run, tapped, tmp_path):
+def test_a_broken_band_is_corrected_within_the_interval(run, tapped, tmp_path):
     data = series(tmp_path, [0.1] * 7 + [1.6] * 3, 0.0)
     result = run(tapped, regulators="controlled", inverters="off", enforce_band=True, **data)
     assert (positions(result)[7] > positions(result)[6]).any()
@@ -378,7 +372,7 @@ def test_a_policy_says_when_its_model_had_no_solution(run, tmp_path):
 
 
 @pytest.mark.parametrize("policy", ["smoothed", "fixed", "oracle"])
-def test_a_move_that_a_mend_takes_back_is_not_counted(run, tapped, tmp_path, policy):
+def test_a_move_that_corrective_action_takes_back_is_not_counted(run, tapped, tmp_path, policy):
     load = np.tile([1.6, 0.1, 0.1, 0.1, 0.1], 4)
     options = {"regulators": "controlled", "inverters": "off", "enforce_band": True, "tap_cost": 0}
     result = run(tapped, capacitors=policy, **options, **series(tmp_path, load, 0.0))
@@ -414,3 +408,12 @@ def test_the_oracle_plans_on_past_an_interval_with_no_solution(run, tmp_path):
     )
     assert calm.summary["tap_operations"] > 0
     assert spiked.regulators[:10].equals(calm.regulators[:10])
+
+
+def test_regulators_in_parallel_move_together_whatever_their_names(run, tmp_path):
+    pair = ganged("vreg=122", "reg.a") + ganged("vreg=122", "reg.b")
+    master = write_feeder(tmp_path, HEAD, pair.replace("xhl=0.05", "xhl=8"), TAIL)
+    options = {"regulators": "controlled", "inverters": "off", "tap_cost": 0, **swinging(tmp_path)}
+    found = positions(run(master, capacitors="greedy", **options))
+    assert len(np.unique(found)) > 3
+    assert found[:, 0] == pytest.approx(found[:, 1])

@@ -118,11 +118,20 @@ def assert_holds(now, was, where=""):
         assert now == was, where
 
 
+# In these, the solver's tolerance on the cost leaves the setpoints free by about 0.01 kvar.
+FLAT_OPTIMA = ("socp-native", "many-plants")
+
+
 def assert_same_run(result, folder):
     """The tolerances allow for the last digit printed, and for another processor's rounding."""
     for name in stored_tables(folder):
+        now, was = getattr(result, name), stored_table(folder, name)
         atol = 2e-3 if name in ("inverters", "generators") else 2e-7
-        assert_same_columns(getattr(result, name), stored_table(folder, name), name, 1e-5, atol)
+        if folder.name in FLAT_OPTIMA:
+            powers = [column for column in was if column.endswith(("_kw", "_kvar"))]
+            assert_same_columns(now[powers], was[powers], name, atol=0.02)
+            now, was, atol = now.drop(columns=powers), was.drop(columns=powers), 1e-6
+        assert_same_columns(now, was, name, 1e-5, atol)
     summary = json.loads((folder / "summary.json").read_text())
     nodes = stored_table(folder, "nodes").set_index("node")
     for extreme in ("v_min", "v_max", "error_max"):

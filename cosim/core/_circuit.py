@@ -74,6 +74,11 @@ class TappedElement:
     linear: Complexes
     quadratic: Complexes
 
+    @property
+    def in_winding(self) -> Bools:
+        """Which of the element's conductors are those of the tapped winding."""
+        return np.asarray(np.abs(self.quadratic.diagonal()) > 1e-6 * np.abs(self.quadratic).max())
+
 
 @dataclass(frozen=True, eq=False)
 class BankElement:

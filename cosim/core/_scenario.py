@@ -4,11 +4,14 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, model_validator
 
 from cosim.core._limits import MAX_SLOTS
+
+if TYPE_CHECKING:
+    from cosim.core._feeder import Feeder
 
 SCENARIO_FORMAT_VERSION = 2
 
@@ -294,6 +297,11 @@ def enforces_band(scenario: Scenario) -> bool:
     if scenario.enforce_band is None:
         return scenario.objective != "deviation" or scenario.curtail
     return scenario.enforce_band
+
+
+def controls_taps(feeder: "Feeder", scenario: Scenario) -> bool:
+    """Return whether the policy has taps to decide."""
+    return scenario.regulators == "controlled" and bool(feeder.regulators.names)
 
 
 def knows_exactly(scenario: Scenario) -> bool:

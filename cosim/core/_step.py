@@ -5,6 +5,7 @@ a `View`. No array in any of these is changed once it is made, and the users' ow
 copies.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, TypeVar, dataclass_transform
@@ -34,13 +35,24 @@ class Action:
 
     def __or__(self, other: "Action") -> "Action":
         """Return both actions as one. Where both have a part, it is the second's."""
-        if self is NO_ACTION:
-            return other
+        if self is NO_ACTION or other is NO_ACTION:
+            return other if self is NO_ACTION else self
         parts = zip(vars(self).values(), vars(other).values(), strict=True)
         return Action(*(ours if theirs is None else theirs for ours, theirs in parts))
 
+    def same_as(self, other: "Action") -> bool:
+        return self is other or all(map(_same, vars(self).values(), vars(other).values()))
+
 
 NO_ACTION = Action()
+_MOVED_BY_CONTROLS = (
+    *("generator_kw", "generator_kvar"),
+    *("bank_steps", "other_bank_steps", "taps", "band_opened"),
+)
+
+
+def _same(ours: Any, theirs: Any) -> bool:
+    return ours is theirs or np.array_equal(ours, theirs)
 
 
 def drawn_by(
@@ -117,15 +129,21 @@ class Conditions:
 
     def ending_as(self, ended: "Conditions") -> Self:
         """Return the conditions with all that the feeder's controls move as they left it."""
-        return replace(
-            self,
-            generator_kw=ended.generator_kw,
-            generator_kvar=ended.generator_kvar,
-            bank_steps=ended.bank_steps,
-            other_bank_steps=ended.other_bank_steps,
-            taps=ended.taps,
-            band_opened=ended.band_opened,
-        )
+        return replace(self, **{name: getattr(ended, name) for name in _MOVED_BY_CONTROLS})
+
+    def has_moved_from(self, begun: "Conditions") -> bool:
+        """Return whether the feeder's own controls have changed anything."""
+        return not all(_same(getattr(self, n), getattr(begun, n)) for n in _MOVED_BY_CONTROLS)
+
+
+def mean_slot(slots: Sequence[Conditions]) -> Conditions:
+    """Return the last slot, with the mean load and sun of them all."""
+    names = ("load_kw", "load_kvar", "generator_kw", "generator_kvar", "irradiance", "pv_kw")
+    means: dict[str, Any] = {
+        name: sum(getattr(slot, name) for slot in slots) / len(slots)
+        for name in (*names, "q_min_kvar", "q_max_kvar")
+    }
+    return replace(slots[-1], **means)
 
 
 @_value
@@ -154,6 +172,11 @@ class Decision:
     volts: Complexes | None = None
     """Every node's voltage, from a model so good that the simulator had best start from it."""
 
+    def overtaken(self) -> "Decision":
+        """Return the same setpoints, once a bank or a tap has moved under them."""
+        acted = self.v_pu if self.v_acted_pu is None else self.v_acted_pu
+        return replace(self, v_pu=None, v_acted_pu=acted, volts=None)
+
 
 @_value
 class Truth:
@@ -179,7 +202,7 @@ class Truth:
     shunt_losses_kw: float
     """In banks, shunt reactors and faults, which OpenDSS leaves out of `losses_kw`."""
     own_action: Action = NO_ACTION
-    """The kvar that the plants chose, and the kW that they shed, where that was left to them."""
+    """The kvar that the plants chose, and the kW that they curtailed, where it was left to them."""
     dissipation: Any = None
     """The matrix whose quadratic form in `volts` is the rest of the losses, in kW."""
 
@@ -219,15 +242,14 @@ class Record:
     truth: Truth | None = None
     v_read_pu: Floats | None = None
     """In the sensors' record, each node's reading: NaN with no sensor."""
+    uncertainty_pu: Floats | float = 0.0
+    """Under an enforced band, how far the estimated voltages may be from the true ones."""
 
     def read_exactly(self) -> "Record":
         """Return the record without its truth, and with a perfect reading of every node."""
         reading = object.__new__(Record)
         vars(reading).update(vars(self), truth=None, v_read_pu=self.v_pu)
         return reading
-
-    doubt_pu: Floats | float = 0.0
-    """Under an enforced band, how far the voltages may be from what could be expected of them."""
 
 
 @_value

@@ -1,1 +1,1 @@
-"""LinDistFlow, its AC correction and the branch-flow cones."""
+"""The physics of the feeder: its network, power flow, sensitivities and regulators."""

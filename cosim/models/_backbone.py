@@ -1,8 +1,8 @@
-"""Solving for many currents that all enter the network on its backbone.
+"""Kron reduction of a large network to its backbone, which makes its sensitivities quick to find.
 
 The backbone joins the controlled devices to the source. The rest of a feeder hangs from it in
 branches, whose voltages follow those of the one bus that each hangs by. So a few solves serve every
-branch at once, and only the backbone is solved for each current (Kron reduction).
+branch at once, and only the backbone is solved for each current.
 """
 
 from typing import Any

@@ -2,9 +2,9 @@
 
 For the branch that feeds node k, with S = P + jQ = E conj(J), l = |J|^2, e = |E|^2, v = |V|^2:
 
-    e = gain * (M v)                                   through the turns ratio
+    e = gain * (M v)                                   the turns ratio
     v = e - 2 Re(G S) + |z|^2 l                        G[k, n] = conj(Z[k, n]) E[k] / E[n]
-    S - z l - C S = slope * v - B q                    what arrives, less what goes on, is drawn
+    S - z l - C S = load_per_v * v - B q               power balance
 
 The angles in M, G, C and B are those of no load. Each equation also has a constant that makes it
 exact at a reference solution of the AC model. That constant carries the injections, and with
@@ -22,8 +22,8 @@ from scipy.sparse.linalg import spsolve
 from cosim.core._admittance import incidence
 from cosim.core._arrays import Complexes, Floats
 from cosim.core._step import Conditions
-from cosim.models._ac import AcModel
 from cosim.models._branches import Branches
+from cosim.models._powerflow import AcModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,8 @@ class OperatingPoint:
     e: Floats
     s: Complexes
     gain: Floats
-    slope: Complexes
+    load_per_v: Complexes
+    """The derivative of the power drawn at each node with respect to its v."""
     v_monitored: Floats
 
 
@@ -74,7 +75,7 @@ class BranchFlow:
             e=e,
             s=emf * current.conj(),
             gain=e / np.where(self._is_root, e, self.m @ v),
-            slope=(drawn(1 + 1e-7) - drawn(1)) / (2e-7 * v),
+            load_per_v=(drawn(1 + 1e-7) - drawn(1)) / (2e-7 * v),
             v_monitored=np.abs(self._ac.grid.monitored(volts)) ** 2,
         )
 

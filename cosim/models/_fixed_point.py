@@ -7,9 +7,8 @@ import numpy as np
 
 from cosim.core._arrays import Floats
 
-_MAX_STEPS = 80
-_PLAIN_STEPS = 4
-_MEMORY = 6
+_MAX_STEPS, _PLAIN_STEPS, _MEMORY = 80, 4, 6
+"""These decide how soon a solution is found or given up, and not what it is."""
 
 
 def fixed_point(
@@ -21,7 +20,7 @@ def fixed_point(
     did not converge, and this is the nearest that it came.
 
     Most slots need three or four plain steps. Once those stop halving the move, or as soon as it
-    grows, Anderson's method mixes the last few results. That converges where plain steps do not.
+    grows, Anderson acceleration (Walker and Ni, 2011) mixes the last few results.
     """
     results: deque[Floats] = deque(maxlen=_MEMORY)
     moves: deque[Floats] = deque(maxlen=_MEMORY)

@@ -1,4 +1,8 @@
-"""The network as matrices: what does not change in a run, and a factorisation for each tap set."""
+"""The network as sparse matrices, in volts, amperes and siemens.
+
+A *leg* is one phase of a load, a generator or a plant, connected across two nodes. Ground is the
+last node.
+"""
 
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -13,10 +17,12 @@ from cosim.core._circuit import OPEN_BAND_PU, Circuit
 from cosim.core._step import Conditions
 from cosim.models._anchors import anchors
 from cosim.models._backbone import Backbone
-from cosim.models._demand import VoltageResponse
+from cosim.models._loads import VoltageResponse
+from cosim.models._powers import Powers
+from cosim.models._regulators import gangs
 
-# How many numbers the factorisations that are kept for earlier tap positions may hold in all.
 _CACHED_NUMBERS = 2e7
+"""Bounds the models that are kept for earlier taps and bank states to about 300 MB."""
 
 
 class Grid:
@@ -39,30 +45,35 @@ class Grid:
         self.devices = self.first_inverter + len(feeder.inverters.names)
         self.inverter_legs = np.flatnonzero(legs.device >= self.first_inverter)
         at = self.inverter_legs
-        self.across_inverters = self.across_legs[at]
-        self.terminals = sparse.csr_array(
+        self._across_inverters = self.across_legs[at]
+        self._mean_of_legs = sparse.csr_array(
             (
                 legs.share[at] / legs.rated_volts[at],
                 (legs.device[at] - self.first_inverter, np.arange(len(at))),
             ),
             shape=(len(feeder.inverters.names), len(at)),
         )
-        """Takes the volts across the inverters' legs to the mean of each, over its rated volts."""
+        self.gangs = gangs(circuit)
         self.base_volts = feeder.nodes.base_kv * 1e3
         self._per_base = 1 / self.base_volts + 0j
         # A monitored neutral has its phases' base. Other nodes without one only follow the rest.
         bases = np.where(circuit.live, circuit.node_base_volts, circuit.node_base_volts.max())
         np.minimum.at(bases, circuit.monitored_minus, bases[circuit.monitored_plus])
         self.node_scale_volts = bases
-        """What a node's move is measured against."""
-        self._y = assemble_stacks(circuit.stacks, circuit.ground)
-        self.y_anchors = anchors(circuit, self._y, self.across_legs, self.siemens_per_kva)
+        """The base against which the change of each node's voltage is measured."""
+        y = assemble_stacks(circuit.stacks, circuit.ground)
+        self.y_anchors = anchors(circuit, y, self.across_legs, self.siemens_per_kva)
+        self._y = y + self.y_anchors
         self._banks = lru_cache(maxsize=512)(self._assemble_banks)
         self._injections = lru_cache(maxsize=self.cache_size())(self._assemble_injections)
 
     @cached_property
     def backbone(self) -> Backbone:
         return Backbone(self.circuit, self._y)
+
+    @cached_property
+    def powers(self) -> Powers:
+        return Powers(self.circuit)
 
     @cached_property
     def to_monitored(self) -> Any:
@@ -72,6 +83,7 @@ class Grid:
         return sparse.diags_array(1 / self.base_volts) @ across
 
     def y_network(self, taps: Floats) -> Any:
+        """Return Y at these tap ratios. It holds the anchors, and no other device."""
         elements = self.circuit.elements
         changes = ((elements[i].nodes, y) for i, y in self.circuit.tap_changes(taps))
         return self._y + assemble(changes, self.circuit.ground)
@@ -87,6 +99,15 @@ class Grid:
     def monitored(self, volts: Complexes) -> Complexes:
         """Return the monitored voltages in per unit, from node voltages in one or many columns."""
         return np.asarray((self.circuit.across_monitored(volts).T * self._per_base).T)
+
+    def terminal_pu(self, volts: Complexes) -> Floats:
+        """Return the mean voltage across each inverter's legs, over its rated voltage."""
+        return np.asarray(self._mean_of_legs @ np.abs(self._across_inverters @ volts))
+
+    def terminal_change(self, volts: Complexes) -> Any:
+        """Return the matrix T for which `terminal_pu` changes by Re(T dV) near `volts`."""
+        in_phase = sparse.diags_array(np.exp(-1j * np.angle(self._across_inverters @ volts)))
+        return self._mean_of_legs @ in_phase @ self._across_inverters
 
     def leg_kva(self, slot: Conditions, q_kvar: Floats | None = None) -> Complexes:
         """Return, for each leg, the power that its whole device draws at rated voltage."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.core._arrays import Floats
 from cosim.core._step import IntervalRecord
-from cosim.models._objective import Objective
+from cosim.optimisation._objectives import Objective
 from cosim.results._gauges import Gauges
 
 _CACHED_PHASORS = 40_000

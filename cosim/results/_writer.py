@@ -21,7 +21,7 @@ from cosim.core._interrupts import interrupts_held
 from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import to_toml
 from cosim.core._step import IntervalRecord
-from cosim.models._objective import Objective
+from cosim.optimisation._objectives import make_objective
 from cosim.results import _checkpoint
 from cosim.results._batch import Batch
 from cosim.results._damage import scan
@@ -165,7 +165,9 @@ class ResultWriter:
         intervals, learning = self._intervals, np.array(self._learning, dtype=float)
         self._intervals, self._learning = [], []
         if intervals:
-            batch = Batch(intervals, self._gauges, Objective(self._scenario, self._circuit.feeder))
+            batch = Batch(
+                intervals, self._gauges, make_objective(self._scenario, self._circuit.feeder)
+            )
             rows = self._tables.new_rows(batch, learning, self._metrics)
             for name, table in self._growing.items():
                 table.append(rows[name])

@@ -1,4 +1,4 @@
-"""Putting a simulation together from its inputs. Every error in the input surfaces here."""
+"""Putting the loop together from its inputs. Every error in the input surfaces here."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -12,32 +12,28 @@ from cosim.control.inverters._guard import GuardedController
 from cosim.control.inverters._protocol import InverterController
 from cosim.control.inverters._registry import check_controller, check_goal, controller_class
 from cosim.control.switching._adapter import UsersPolicy
-from cosim.control.switching._base import Setup
+from cosim.control.switching._base import Policy, Setup
 from cosim.control.switching._identity import identity_of
-from cosim.control.switching._ledger import Ledger
+from cosim.control.switching._limits import Ledger
+from cosim.control.switching._modelled import ModelledPolicy
 from cosim.control.switching._protocol import CapacitorPolicy
-from cosim.control.switching._registry import (
-    LEARNERS,
-    SEES_THE_FUTURE,
-    check_policy,
-    make_policy,
-    with_taps,
-)
+from cosim.control.switching._registry import LEARNERS, SEES_THE_FUTURE, check_policy, policy_class
+from cosim.control.switching._tap_rule import WithTapRule
 from cosim.core._errors import InputError
-from cosim.core._scenario import Scenario, knows_exactly
+from cosim.core._scenario import Scenario, controls_taps, knows_exactly
 from cosim.core._scenario_file import load_scenario
 from cosim.core._threads import one_thread
+from cosim.loop import Loop
 from cosim.models._lindistflow import LinearModels
-from cosim.models._objective import Objective
-from cosim.models._schedule import Schedule
 from cosim.opendss.simulator._build import build_simulator
+from cosim.optimisation._objectives import make_objective
 from cosim.profiles._profiles import Profiles
+from cosim.profiles._schedule import Schedule
 from cosim.running._inputs import Inputs
 from cosim.sensing._errors import believed_circuit
 from cosim.sensing._estimator import Estimator
 from cosim.sensing._imperfect import ImperfectSensors
 from cosim.sensing._sensors import Sensors
-from cosim.simulation import Simulation
 
 CUSTOM = "custom:"
 
@@ -46,12 +42,12 @@ CUSTOM = "custom:"
 class Assembly:
     scenario: Scenario
     """As resolved: its `slots` is set."""
-    simulation: Simulation
+    loop: Loop
     profiles: Profiles
 
     @property
     def notes(self) -> list[str]:
-        return [*self.simulation.simulator.circuit.notes, *self.profiles.notes]
+        return [*self.loop.simulator.circuit.notes, *self.profiles.notes]
 
 
 def scenario_with_objects(feeder: Any, options: dict[str, Any]) -> tuple[Scenario, dict[str, Any]]:
@@ -90,7 +86,9 @@ def _check_together(scenario: Scenario) -> None:
             f"{scenario.v_max_pu:g}."
         )
     if scenario.curtail and scenario.enforce_band is False:
-        raise InputError("--curtail sheds power to keep the band, so it needs --enforce-band.")
+        raise InputError(
+            "--curtail gives up solar power to keep the band, so it needs --enforce-band."
+        )
 
 
 @contextmanager
@@ -99,7 +97,7 @@ def assemble(
     inverters: InverterController | None = None,
     capacitors: CapacitorPolicy | None = None,
 ) -> Iterator[Assembly]:
-    """Yield a simulation at slot 0, and give its engine back afterwards."""
+    """Yield the loop at slot 0, and give its engine back afterwards."""
     with closing(build_simulator(inputs.script, inputs.scenario)) as simulator:
         circuit = simulator.circuit
         profiles = Profiles(circuit, inputs.scenario, inputs.load, inputs.pv)
@@ -127,20 +125,31 @@ def assemble(
                 planned_on, scenario, controller, identity_of(circuit.feeder), inputs.agent
             )
             policy = (
-                make_policy(setup, schedule)
-                if capacitors is None
-                else with_taps(UsersPolicy(capacitors, setup), setup)
+                _policy(setup, schedule) if capacitors is None else UsersPolicy(capacitors, setup)
             )
-        simulation = Simulation(
-            schedule=schedule,
-            simulator=simulator,
-            sensors=sensors,
-            objective=Objective(scenario, circuit.feeder),
-            ledger=Ledger(circuit.feeder, scenario),
-            slow=policy,
-            fast=GuardedController(controller, models),
+            if controls_taps(circuit.feeder, scenario) and not isinstance(policy, ModelledPolicy):
+                policy = WithTapRule(policy, setup)
+        objective = make_objective(scenario, circuit.feeder)
+        ledger = Ledger(circuit.feeder, scenario, objective)
+        guarded = GuardedController(controller, models, sensors)
+        loop = Loop(schedule, simulator, sensors, objective, ledger, policy, guarded)
+        yield Assembly(scenario, loop, profiles)
+
+
+def _policy(setup: Setup, schedule: Schedule) -> Policy:
+    """Return the scenario's policy. Only those that see the future are given the schedule."""
+    name, feeder = setup.scenario.capacitors, setup.models.grid.feeder
+    if feeder.banks.names or controls_taps(feeder, setup.scenario):
+        kind = policy_class(name)
+        if feeder.banks.names or issubclass(kind, ModelledPolicy):
+            policy: Policy = kind(setup, schedule) if name in SEES_THE_FUTURE else kind(setup)
+            return policy
+    if setup.agent is not None:
+        raise InputError(
+            f"The agent {setup.scenario.agent} was trained on a different feeder: this one has no "
+            "controlled banks."
         )
-        yield Assembly(scenario, simulation, profiles)
+    return Policy(setup)
 
 
 def _sensors(

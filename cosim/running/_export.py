@@ -5,10 +5,10 @@ from contextlib import closing
 from pathlib import Path
 
 from cosim.core._errors import InputError
-from cosim.models._schedule import Schedule
 from cosim.opendss.simulator._build import build_simulator
 from cosim.opendss.simulator._export import slot_commands
 from cosim.profiles._profiles import Profiles
+from cosim.profiles._schedule import Schedule
 from cosim.results._folder import refuse_existing
 from cosim.results._result import Result
 from cosim.running._inputs import read_inputs

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.control._hooks import Resumable
-from cosim.control.inverters._optimising import OptimisingController
+from cosim.control.inverters._opf import Opf
 from cosim.control.inverters._protocol import InverterController
 from cosim.control.switching._protocol import CapacitorPolicy
 from cosim.control.switching._registry import SEES_THE_FUTURE
@@ -20,9 +20,9 @@ from cosim.core._keywords import takes_settings
 from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import PATH_KEYS
 from cosim.core._threads import one_thread
-from cosim.models._schedule import Schedule
 from cosim.opendss.simulator._build import build_simulator
 from cosim.profiles._profiles import Profiles
+from cosim.profiles._schedule import Schedule
 from cosim.results._damage import damaged_file, has_lost_scenario
 from cosim.results._folder import (
     LOCK,
@@ -139,7 +139,7 @@ def run_inputs(
         refuse_held_tables(folder)
         writer = ResultWriter(
             folder,
-            parts.simulation.simulator.circuit,
+            parts.loop.simulator.circuit,
             parts.scenario,
             parts.profiles.start,
             _description(parts, inputs),
@@ -159,10 +159,10 @@ def run_inputs(
         finally:
             with suppress(OSError):
                 tidy(folder)
-        if parts.simulation.stalled:
+        if parts.loop.stalled:
             raise RunError(
                 "The power flow did not converge in ten slots in a row, up to slot "
-                f"{parts.simulation.slot - 1}. Everything so far is saved in {folder}."
+                f"{parts.loop.slot - 1}. Everything so far is saved in {folder}."
             )
     return Result(folder)
 
@@ -203,7 +203,7 @@ def check_unchanged(earlier: Result, scenario: Scenario, inputs: Inputs) -> None
 
 
 def _controllers(parts: Assembly) -> dict[str, Resumable]:
-    return {"capacitors": parts.simulation.slow, "inverters": parts.simulation.fast.controller}
+    return {"capacitors": parts.loop.policy, "inverters": parts.loop.inverters.controller}
 
 
 def _resume(parts: Assembly, writer: ResultWriter) -> bool:
@@ -214,7 +214,7 @@ def _resume(parts: Assembly, writer: ResultWriter) -> bool:
         if not controller.can_resume:
             raise InputError(f"To resume, the {key} object needs get_state and set_state methods.")
     state = point.saved["run"]
-    parts.simulation.set_state(state["simulation"])
+    parts.loop.set_state(state["simulation"])
     for key, controller in _controllers(parts).items():
         controller.set_state(state.get(key, {}))
     writer.resume(point)
@@ -222,19 +222,19 @@ def _resume(parts: Assembly, writer: ResultWriter) -> bool:
 
 
 def _simulate(parts: Assembly, writer: ResultWriter, progress: Progress) -> None:
-    simulation, policy, total = parts.simulation, parts.simulation.slow, parts.profiles.slots
-    progress(simulation.slot, total)
+    loop, policy, total = parts.loop, parts.loop.policy, parts.profiles.slots
+    progress(loop.slot, total)
     try:
-        while not simulation.finished:
-            due = writer.add(simulation.run_interval(), policy.epsilon, policy.loss)
-            if due and not simulation.finished:
+        while not loop.finished:
+            due = writer.add(loop.run_interval(), policy.epsilon, policy.loss)
+            if due and not loop.finished:
                 state = {key: c.get_state() for key, c in _controllers(parts).items()}
-                state["simulation"] = simulation.get_state()
+                state["simulation"] = loop.get_state()
                 writer.checkpoint(state)
                 # A resumed run starts cold here, so this one does too, and both end the same.
-                simulation.set_state(state["simulation"])
-            progress(simulation.slot, total)
-        status = "failed" if simulation.stalled else "complete"
+                loop.set_state(state["simulation"])
+            progress(loop.slot, total)
+        status = "failed" if loop.stalled else "complete"
         writer.finish(status, policy.agent_file, policy.warnings())
     except BaseException:
         # Ctrl-C, or an error in a user's controller. A failure to save must not hide it.
@@ -246,7 +246,7 @@ def _simulate(parts: Assembly, writer: ResultWriter, progress: Progress) -> None
 def _idle_settings(parts: Assembly) -> list[str]:
     """Warn of settings that do nothing. They are not refused, since a comparison shares them."""
     scenario, found = parts.scenario, []
-    if scenario.curtail and not isinstance(parts.simulation.fast.controller, OptimisingController):
+    if scenario.curtail and not isinstance(parts.loop.inverters.controller, Opf):
         found.append(f"--curtail does nothing with --inverters {scenario.inverters}.")
     if scenario.max_daily_taps is not None and scenario.regulators == "native":
         found.append("--max-daily-taps does nothing without --regulators controlled.")
@@ -254,8 +254,8 @@ def _idle_settings(parts: Assembly) -> list[str]:
 
 
 def _description(parts: Assembly, inputs: Inputs) -> dict[str, Any]:
-    scenario, simulation, profiles = parts.scenario, parts.simulation, parts.profiles
-    feeder = simulation.simulator.circuit.feeder
+    scenario, loop, profiles = parts.scenario, parts.loop, parts.profiles
+    feeder = loop.simulator.circuit.feeder
     groups = ("nodes", "loads", "generators", "inverters", "banks", "regulators")
     return {
         "slots_requested": profiles.slots,
@@ -264,18 +264,18 @@ def _description(parts: Assembly, inputs: Inputs) -> dict[str, Any]:
         "feeder": Path(scenario.feeder).name,
         "counts": {group: len(getattr(feeder, group).names) for group in groups},
         "inverters": scenario.inverters,
-        "model": simulation.fast.controller.model_name,
+        "model": loop.inverters.controller.model_name,
         "capacitors": scenario.capacitors,
         "sees_future": scenario.capacitors in SEES_THE_FUTURE,
-        "searched_on": simulation.slow.searched_on,
+        "searched_on": loop.policy.searched_on,
         "regulators": scenario.regulators,
         "objective": scenario.objective,
-        "switch_cost": simulation.objective.switch_cost,
-        "tap_cost": simulation.objective.tap_cost,
+        "switch_cost": loop.objective.switch_cost,
+        "tap_cost": loop.objective.tap_cost,
         "seed": scenario.seed,
         "load_source": profiles.load_source,
         "pv_source": profiles.pv_source,
-        "four_wire": simulation.simulator.circuit.four_wire,
+        "four_wire": loop.simulator.circuit.four_wire,
         "notes": parts.notes,
         "warnings": [*feeder.warnings, *profiles.warnings, *_idle_settings(parts)],
         "input_sha256": inputs.hashes(),

@@ -8,8 +8,8 @@ import numpy as np
 
 from cosim.core._errors import InputError
 from cosim.core._step import Action, Conditions
-from cosim.models._schedule import Schedule
 from cosim.opendss.simulator._simulator import Simulator
+from cosim.profiles._schedule import Schedule
 from cosim.results._result import Result
 from cosim.running._inputs import Inputs
 

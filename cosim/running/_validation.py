@@ -16,8 +16,8 @@ from cosim.core._errors import InputError, SolverError
 from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import load_scenario, master_file
 from cosim.core._step import Action, Conditions
-from cosim.models._ac import AcModel
 from cosim.models._lindistflow import LinearModels, magnitudes
+from cosim.models._powerflow import AcModel
 from cosim.models._pv import capability
 from cosim.opendss.script._script import read_script
 from cosim.opendss.simulator._build import build_simulator

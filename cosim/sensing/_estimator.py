@@ -16,8 +16,8 @@ from cosim.core._arrays import Floats
 from cosim.core._errors import SolverError
 from cosim.core._scenario import Scenario
 from cosim.core._step import Action, Conditions, Record
-from cosim.models._ac import AcModel
 from cosim.models._lindistflow import LinearModels, magnitudes
+from cosim.models._powerflow import AcModel
 from cosim.models._pv import capability
 from cosim.sensing import _tuning as tuning
 from cosim.sensing._errors import sensor_nodes
@@ -142,7 +142,7 @@ class Estimator:
         offset[self._sensors] += self._residuals
         return offset
 
-    def doubt_pu(self, slot: Conditions) -> Floats:
+    def uncertainty_pu(self, slot: Conditions) -> Floats:
         """Return the uncertainty of each node's estimated voltage, as a margin in pu."""
         effects = self._patterns.effects
         variance = np.einsum("ij,ij->i", effects @ self._uncertainty(slot), effects)

@@ -10,8 +10,8 @@ from cosim.core._chance import generator
 from cosim.core._scenario import Scenario
 from cosim.core._step import Action, Conditions, Record, View
 from cosim.models._lindistflow import LinearModels, magnitudes
-from cosim.models._objective import Objective
-from cosim.models._schedule import Schedule
+from cosim.optimisation._objectives import make_objective
+from cosim.profiles._schedule import Schedule
 from cosim.sensing._errors import LoadErrors, sensor_nodes
 from cosim.sensing._estimator import Estimator
 from cosim.sensing._sensors import Sensors
@@ -40,7 +40,7 @@ class ImperfectSensors(Sensors):
         feeder = believed.grid.feeder
         self._believed, self._scenario, self._past = believed, scenario, past
         self._local_control = local_control
-        self._objective = Objective(scenario, feeder)
+        self._objective = make_objective(scenario, feeder)
         self._nodes = sensor_nodes(feeder.nodes, scenario)
         self._load_errors = LoadErrors(scenario, len(feeder.loads.names))
         self._held = np.zeros((2, len(feeder.inverters.names)))
@@ -104,9 +104,9 @@ class ImperfectSensors(Sensors):
         if estimate is None:
             return reading
         v_pu, objective = estimate.v_pu, self._objective
-        cost = objective.cost_of(v_pu**2, estimate.losses_kw, estimate.source_kw)
+        cost = objective.cost_of(v_pu**2, lambda: (estimate.losses_kw, estimate.source_kw))
         if objective.enforces_band:
-            reading = replace(reading, doubt_pu=self._estimator.doubt_pu(slot))
+            reading = replace(reading, uncertainty_pu=self._estimator.uncertainty_pu(slot))
         return replace(reading, v_pu=v_pu, cost=cost, band_cost=objective.band_cost(v_pu))
 
     def _measure(self, v_pu: Floats, index: int) -> Floats:

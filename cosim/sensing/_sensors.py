@@ -3,7 +3,7 @@
 from typing import Any
 
 from cosim.core._arrays import Floats
-from cosim.core._step import Action, Conditions, IntervalRecord, Record, View
+from cosim.core._step import Action, Conditions, Record, View
 from cosim.sensing._estimator import Estimator
 
 
@@ -38,11 +38,6 @@ class Sensors:
         if self._estimator:
             self._estimator.read(reading)
         return reading
-
-    def interval(self, interval: IntervalRecord, readings: list[Record]) -> IntervalRecord:
-        """Return a finished interval with the readings in place of its true records."""
-        moves = interval.switches, interval.tap_steps, interval.cost_switching
-        return IntervalRecord(interval.index, tuple(readings), *moves)
 
     def get_state(self) -> dict[str, Any]:
         estimator = self._estimator and self._estimator.get_state()

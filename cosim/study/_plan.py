@@ -60,7 +60,7 @@ def try_run(inputs: Inputs) -> dict[str, Any]:
             "load_source": parts.profiles.load_source,
             "pv_source": parts.profiles.pv_source,
             "notes": parts.notes,
-            "warnings": list(parts.simulation.simulator.circuit.feeder.warnings),
+            "warnings": list(parts.loop.simulator.circuit.feeder.warnings),
         }
 
 

@@ -1,6 +1,7 @@
 """A user's own inverter controller, made to look like a built-in one."""
 
-from typing import get_args
+from collections.abc import Callable
+from typing import Any, get_args
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from cosim.control.inverters._protocol import InverterController, Setpoints
 from cosim.core._arrays import Floats
 from cosim.core._errors import InputError, RunError, SolverError
 from cosim.core._scenario import Scenario
+from cosim.core._slot import Slot
 from cosim.core._step import Action, Conditions, Decision, View
 from cosim.models._lindistflow import LinearModels
 
@@ -24,7 +26,8 @@ class UsersController(UsersObject, Controller):
         super().__init__(models, scenario)
         self.adopt(own, models.grid.feeder, scenario)
         self._predict = self.hook("predict")
-        self.follows_voltage = bool(getattr(own, "follows_voltage", False))
+        self._follows_voltage = bool(getattr(own, "follows_voltage", False))
+        self._again = self.hook("decide_again") or (own.decide if self._follows_voltage else None)
         self.model_name = scenario.inverters if self._predict else self.model_name
         self.response = getattr(own, "response_to_switching", "hold")
         if self.response not in get_args(Response):
@@ -34,8 +37,17 @@ class UsersController(UsersObject, Controller):
             )
 
     def decide(self, view: View) -> Decision:
+        return self._ask(self.own.decide, view)
+
+    def decide_again(self, view: View) -> Decision | None:
+        return self._ask(self._again, view) if self._again else None
+
+    def follow_voltage(self, view: View) -> Decision | None:
+        return self.decide_again(view) if self._follows_voltage else None
+
+    def _ask(self, method: Callable[[Slot], Any], view: View) -> Decision:
         slot = view.slot
-        answer = self.own.decide(slot_copy(slot, view.v_read_pu))
+        answer = method(slot_copy(slot, view.v_read_pu))
         given = answer if isinstance(answer, Setpoints) else Setpoints(answer)
         q_kvar = _numbers(given.q_kvar, len(slot.pv_kw), "setpoint", "inverters")
         within = np.clip(q_kvar, slot.q_min_kvar, slot.q_max_kvar)

@@ -6,41 +6,43 @@ from cosim.control._hooks import Resumable
 from cosim.core._arrays import Floats
 from cosim.core._scenario import Scenario
 from cosim.core._step import Conditions, Decision, Record, View
-from cosim.models._ac import AcModel
 from cosim.models._lindistflow import LinearModels, magnitudes
-from cosim.models._objective import Objective
+from cosim.models._powerflow import AcModel
 from cosim.sensing._estimator import Estimator
 
 Response = Literal["hold", "optimise", "voltvar"]
 
 
 class Controller(Resumable):
-    """Only `decide` has no default."""
+    """Only `decide` has no default. It is called once in each slot."""
 
     response: Response = "hold"
-    """How it answers a move of the banks or taps, which a policy must allow for."""
+    """How it responds to a move of the banks or taps, which a policy must allow for."""
     model_name = "lindistflow"
     """The model behind `predict`."""
     is_local = False
     """Whether it acts on its own terminals' true voltage, whatever the sensors say."""
-    follows_voltage = False
-    """Whether to ask it again when the feeder's own controls move within a slot."""
-    doubt_pu: float | Floats = 0.0
-    """How far it thinks that its voltages may be off, at all nodes or at each."""
     estimator: Estimator | None = None
     """One that the sensors are to keep up to date for it."""
     ac_tolerance_pu = 5e-5
-    """The last pass's move. The error that it leaves is about a tenth of that."""
+    """This leaves an error of about 5e-6 pu, a hundredth of LinDistFlow's."""
 
     def __init__(self, models: LinearModels, scenario: Scenario) -> None:
         self.models = models
         self.scenario = scenario
-        self.objective = Objective(scenario, models.grid.feeder)
         self.ac = AcModel(models, self.ac_tolerance_pu)
 
     def decide(self, view: View) -> Decision:
         """Return setpoints within the slot's limits, or raise `SolverError`."""
         raise NotImplementedError
+
+    def decide_again(self, view: View) -> Decision | None:
+        """Return new setpoints after corrective action on the banks or taps. None keeps them."""
+        return None
+
+    def follow_voltage(self, view: View) -> Decision | None:
+        """Return new setpoints after the feeder's own controls have moved. None keeps them."""
+        return None
 
     def predict(self, slot: Conditions, q_kvar: Floats) -> Floats:
         """Return the per-unit voltages that its model gives."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.control.inverters._corrected import Corrected
+from cosim.control.inverters._opf import Corrected
 from cosim.core._arrays import Floats
 from cosim.core._scenario import Scenario
 from cosim.core._step import Conditions, Decision, View
@@ -25,7 +25,7 @@ class Feedback(Corrected):
         self.estimator = Estimator(models, scenario)
 
     def decide(self, view: View) -> Decision:
-        self.doubt_pu = self.estimator.doubt_pu(view.slot)
+        self.uncertainty_pu = self.estimator.uncertainty_pu(view.slot)
         slot = self._estimated(view.slot)
         decision = super().decide(replace(view, slot=slot))
         q_kvar, told = decision.action.q_kvar, view.slot

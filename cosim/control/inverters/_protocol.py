@@ -14,11 +14,20 @@ EXACT_GAP = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Setpoints:
-    """A controller's answer, with the voltages that its model expects of it."""
+    """A controller's answer, with the voltages that its model expects of it.
+
+    Parameters
+    ----------
+    q_kvar : array
+        Each inverter's reactive power in kvar, positive into the grid.
+    v_model_pu : array, optional
+        The voltage at each monitored node, in pu. By default LinDistFlow's is recorded.
+    relaxation_gap : float, optional
+        The losses that a convex relaxation invented, as a share of the feeder's nameplate kVA.
+    """
 
     q_kvar: Floats
     v_model_pu: Floats | None = None
-    """None to have LinDistFlow's prediction recorded."""
     relaxation_gap: float | None = None
 
 
@@ -26,12 +35,14 @@ class Setpoints:
 class InverterController(Protocol):
     """Sets every inverter's reactive power in each slot.
 
-    `decide` is all that a controller needs. It may also have:
+    `decide` is all that a controller needs, and is called once in each slot. It may also have:
 
     - `start(feeder, scenario)`, called once before the first slot;
     - `predict(slot, q_kvar)`, its model's voltages, asked for when taps or banks moved in a slot;
+    - `decide_again(slot)`, called when a policy corrects the banks or taps after `decide`;
+    - `follows_voltage = True`, to be asked again then, and when the feeder's own controls move;
     - `get_state()` and `set_state(state)`, which let a run resume;
-    - `response_to_switching`, how it answers a move of the banks or taps, for policies to allow
+    - `response_to_switching`, how it responds to a move of the banks or taps, for policies to allow
       for: `"hold"` its setpoints (the default), `"optimise"` the objective, or `"voltvar"`.
     """
 

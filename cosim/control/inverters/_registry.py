@@ -1,20 +1,23 @@
 """The built-in inverter controllers by name. Each is imported only when it is used."""
 
 from importlib import import_module
+from typing import TYPE_CHECKING
 
-from cosim.control.inverters._base import Controller
 from cosim.core._errors import InputError, suggestion
 from cosim.core._scenario import Scenario, enforces_band
 
+if TYPE_CHECKING:
+    from cosim.control.inverters._base import Controller
+
 CONTROLLERS = {
-    "lindistflow": "_lindistflow:LinDistFlowQp",
-    "corrected": "_corrected:Corrected",
+    "lindistflow": "_opf:Opf",
+    "corrected": "_opf:Corrected",
     "feedback": "_feedback:Feedback",
     "socp": "_socp:Socp",
     "socp-relaxed": "_socp:SocpRelaxed",
-    "voltvar": "_voltvar:VoltVar",
-    "native": "_native:NativeInverters",
-    "off": "_off:Off",
+    "voltvar": "_rules:VoltVar",
+    "native": "_rules:NativeInverters",
+    "off": "_rules:Off",
 }
 _DEVIATION_ONLY = ("lindistflow", "socp", "socp-relaxed")
 
@@ -42,7 +45,7 @@ def check_goal(scenario: Scenario) -> None:
         )
 
 
-def controller_class(name: str) -> type[Controller]:
+def controller_class(name: str) -> "type[Controller]":
     check_controller(name)
     module, _, kind = CONTROLLERS[name].partition(":")
     found: type[Controller] = getattr(import_module(f"cosim.control.inverters.{module}"), kind)

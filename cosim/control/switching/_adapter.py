@@ -1,15 +1,17 @@
 """A user's own policy, made to look like a built-in one."""
 
+from copy import deepcopy
+
 import numpy as np
 
 from cosim.control._copies import interval_copy, slot_copy
 from cosim.control._hooks import UsersObject
-from cosim.control.switching._base import Policy, Setup
-from cosim.control.switching._protocol import CapacitorPolicy, Observation, Switching
+from cosim.control.switching._base import Policy, Setup, Situation
+from cosim.control.switching._protocol import CapacitorPolicy, Switching
 from cosim.core._arrays import Ints
 from cosim.core._errors import RunError
 from cosim.core._regulators import tap_ratios
-from cosim.core._step import NO_ACTION, Action, IntervalRecord, View
+from cosim.core._step import NO_ACTION, Action, IntervalRecord
 
 
 class UsersPolicy(UsersObject, Policy):
@@ -20,18 +22,14 @@ class UsersPolicy(UsersObject, Policy):
         self.adopt(own, self.feeder, self.scenario)
         self._observe, self._decide_slot = self.hook("observe"), self.hook("decide_slot")
         self._agent_file = self.hook("agent_file")
-        self.acts_in_every_slot = self._decide_slot is not None
 
-    def decide(self, observation: Observation) -> Action:
-        return self._checked(self.own.decide(observation))
-
-    def decide_slot(self, view: View, observation: Observation) -> Action:
-        if self._decide_slot is None:
-            return NO_ACTION
-        answer = self._decide_slot(
-            slot_copy(view.slot, view.v_read_pu), observation.operations_left
-        )
-        return self._checked(answer)
+    def decide(self, now: Situation) -> Action:
+        if now.occasion == "interval":
+            return self._checked(self.own.decide(deepcopy(now.observation)))
+        if now.occasion == "slot" and self._decide_slot:
+            slot = slot_copy(now.view.slot, now.view.v_read_pu)
+            return self._checked(self._decide_slot(slot, now.observation.operations_left.copy()))
+        return NO_ACTION
 
     def observe(self, interval: IntervalRecord) -> None:
         if self._observe:

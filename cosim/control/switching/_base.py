@@ -1,7 +1,7 @@
 """What the loop may ask of a switching policy."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,23 @@ from cosim.control.switching._identity import Identity
 from cosim.control.switching._protocol import Observation
 from cosim.core._chance import generator
 from cosim.core._scenario import Scenario
-from cosim.core._step import NO_ACTION, Action, Conditions, Decision, IntervalRecord, View
+from cosim.core._step import NO_ACTION, Action, Decision, IntervalRecord, View
 from cosim.models._lindistflow import LinearModels
-from cosim.models._objective import Objective
+
+Occasion = Literal["interval", "slot", "correction"]
+"""Before an interval, before each slot, and once the inverters have decided in it."""
+
+
+class Situation(NamedTuple):
+    """What a policy is told when it is asked."""
+
+    occasion: Occasion
+    observation: Observation
+    """The banks and taps before this slot."""
+    view: View
+    """The slot, with the moves that have already been decided in it."""
+    inverters: Decision | None
+    """For a correction, what the inverters would do."""
 
 
 @dataclass(frozen=True)
@@ -29,12 +43,8 @@ class Setup:
 
 
 class Policy(Resumable):
-    """By default it moves nothing, and learns nothing."""
+    """As it stands it is `fixed` and `native`: it moves nothing, and learns nothing."""
 
-    acts_in_every_slot = False
-    """Whether the loop calls `decide_slot`."""
-    mends = False
-    """Whether it calls `mend`."""
     epsilon: float | None = None
     """A learner's exploration rate in the last interval."""
     loss: float | None = None
@@ -45,32 +55,20 @@ class Policy(Resumable):
     def __init__(self, setup: Setup) -> None:
         self.scenario = setup.scenario
         self.feeder = setup.models.grid.feeder
-        self.objective = Objective(self.scenario, self.feeder)
         self.banks = self.feeder.banks
 
-    def decide(self, observation: Observation) -> Action:
-        """Return the moves to make before an interval."""
+    def decide(self, now: Situation) -> Action:
+        """Return the banks and taps to set. The loop cuts moves short at the daily limits."""
         return NO_ACTION
 
-    def decide_slot(self, view: View, observation: Observation) -> Action:
-        """Return the moves to make before a slot."""
-        return NO_ACTION
-
-    def mend(self, slot: Conditions, decision: Decision, observation: Observation) -> Action:
-        """Return the moves to make at once, having seen what the inverters would do in a slot.
-
-        The slot has any move just decided, and the observation is from before it.
-        """
-        return NO_ACTION
+    def observe(self, interval: IntervalRecord) -> None:
+        """Take in what the sensors report of a finished interval."""
 
     def forget(self) -> None:
         """Drop the warm starts, as every run does at a checkpoint."""
 
     def get_state(self) -> dict[str, Any]:
         return {}
-
-    def observe(self, interval: IntervalRecord) -> None:
-        """Take in what the sensors report of a finished interval."""
 
     def agent_file(self) -> bytes | None:
         """Return what a learner has learned."""

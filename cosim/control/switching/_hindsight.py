@@ -1,135 +1,132 @@
-"""What the policies that see the future share, and every state's cost in every interval."""
+"""The yardsticks that see the future: `oracle` and `best-fixed`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from cosim.control.inverters._stand_in import stand_in
+from cosim.control import _tuning as tuning
 from cosim.control.switching._base import Setup
-from cosim.control.switching._devices import all_states, spread_states, state_count
-from cosim.control.switching._modelled import ModelledPolicy, is_reduced
+from cosim.control.switching._modelled import ModelledPolicy
 from cosim.control.switching._protocol import Observation
+from cosim.control.switching._states import Reach, SlowDevices, state_count
+from cosim.control.switching.costs._future import Future, ListedFuture
+from cosim.control.switching.costs._linearised import LinearisedCosts
+from cosim.control.switching.costs._lookahead import LinearisedFuture
 from cosim.core._arrays import Floats, Ints
-from cosim.core._errors import SolverError
-from cosim.core._step import Action, Conditions, Record, View
-from cosim.models._ac import AcModel
-from cosim.models._controls import controls_taps
-from cosim.models._powers import Powers
-from cosim.models._schedule import Schedule
-
-_SOLVED_STATES = 16
-_ANCHORS = 4
-_BATCH = 4000
-"""Pairs of a slot and a state that are costed together."""
-
-
-def can_list_states(setup: Setup) -> bool:
-    """Return whether a state's cost in an interval can be found for all, before the run."""
-    feeder = setup.models.grid.feeder
-    if feeder.regulators.active or controls_taps(feeder, setup.scenario):
-        return False
-    few = state_count((0 * feeder.banks.steps, feeder.banks.steps)) <= _SOLVED_STATES
-    return few or is_reduced(setup)
+from cosim.core._step import IntervalRecord
+from cosim.profiles._schedule import Schedule
 
 
 class Hindsight(ModelledPolicy):
-    """Has the schedule, and a controller that it can ask out of turn."""
+    """Has the costs of the intervals to come."""
 
     def __init__(self, setup: Setup, schedule: Schedule) -> None:
         super().__init__(setup)
-        self.mends = False
-        self._schedule = schedule
-        self._controller, inverters = stand_in(setup.controller, setup.models)
-        self._unsolved: set[int] = set()
-        self.searched_on = f"the AC-corrected model with {inverters} inverters"
+        model, taps_move = self.model, self.devices.taps or self.feeder.regulators.active
+        are_many = state_count(self.devices.everywhere) > tuning.LISTED_STATES
+        self.future: Future = (
+            LinearisedFuture(model, setup, schedule)
+            if isinstance(model, LinearisedCosts) and (taps_move or are_many)
+            else ListedFuture(model, setup, schedule)
+        )
 
     def warnings(self) -> list[str]:
         message = (
-            f"In {len(self._unsolved):,} slots the model had no solution for some bank state, "
-            "and the search avoided that state."
+            f"In {len(self.future.unsolved):,} slots the model had no solution for some bank "
+            "state, and the search avoided that state."
         )
-        return ([message] if self._unsolved else []) + super().warnings()
-
-    def slot_in(self, index: int, state: Ints) -> Conditions:
-        """Return a slot with the devices in `state`, and the feeder's own as they start."""
-        steps = np.concatenate([self.banks.initial_steps, self.feeder.other_banks.initial_steps])
-        slot = self._schedule.slot(index, steps, self.feeder.regulators.initial_taps)
-        return slot.after(self.devices.action(state))
+        return ([message] if self.future.unsolved else []) + super().warnings()
 
 
-class ListingHindsight(Hindsight):
-    """Plans the whole run at its first decision, on the controller's AC model.
+class BestFixed(Hindsight):
+    """Holds the one state a that minimises price(a) + the sum of a's cost over the whole run."""
 
-    With up to 16 states the model solves each one in each slot. With more it solves four, and
-    the others follow by LinDistFlow from the nearest of those.
+    def __init__(self, setup: Setup, schedule: Schedule) -> None:
+        super().__init__(setup, schedule)
+        self.corrective, self.searched_on = None, self.future.whole_run_model
+
+    def plan(self, observation: Observation, reach: Reach) -> Ints:
+        return self._state
+
+    def observe(self, interval: IntervalRecord) -> None:
+        """It has nothing to learn, and so no state to save."""
+
+    def get_state(self) -> dict[str, Any]:
+        return {}
+
+    @cached_property
+    def _state(self) -> Ints:
+        start = self.devices.initial
+        with self.counting_failures():
+            states, costs = self.future.whole_run()
+            return np.asarray(states[np.argmin(costs + self.devices.price(states, start))])
+        return start
+
+
+class Oracle(Hindsight):
+    """Follows the sequence of states with the least sum of costs and prices over a horizon.
+
+    Where every interval's costs are known beforehand, the horizon is the whole run. Otherwise it
+    recedes: the plan is made again before each interval, from where the devices really are.
     """
 
     def __init__(self, setup: Setup, schedule: Schedule) -> None:
         super().__init__(setup, schedule)
-        self.states = all_states(self.banks, setup.scenario.capacitors)
-        self._solves_all = len(self.states) <= _SOLVED_STATES
-        self._anchors = self.states if self._solves_all else spread_states(self.banks, _ANCHORS)
-        if not self._solves_all:
-            self.searched_on = f"{self.searched_on}, linearised at {len(self._anchors)} bank states"
+        self.searched_on = self.future.horizon_model
+        self._planned: dict[int, Ints] = {}
+        if self.future.is_exact:
+            self.corrective = None
+        elif self.corrective:
+            self.corrective.decides_first_slot = False
 
-    def plan(self, costs: Iterator[Floats]) -> Ints:
-        """Return the index of a state for each interval, from each interval's costs."""
-        raise NotImplementedError
+    def plan(self, observation: Observation, reach: Reach) -> Ints:
+        interval, current = observation.interval, self.devices.state(observation)
+        if interval not in self._planned:
+            state = self._replan(interval, current, near=current)
+            if np.abs(state - current)[self.devices.banks :].max(initial=0) > tuning.LINEAR_STEPS:
+                self._replan(interval, current, near=state)
+        return self._planned[interval]
 
-    def decide(self, observation: Observation) -> Action:
-        return Action(bank_steps=self.states[self._plan[observation.interval]])
+    def observe(self, interval: IntervalRecord) -> None:
+        if not self.future.is_exact:
+            super().observe(interval)  # The margins grow from the swings that it shows.
+            self.future.observe(interval.slots[-1])
 
-    @cached_property
-    def _plan(self) -> Ints:
-        return self.plan(self._interval_costs())
+    def forget(self) -> None:
+        super().forget()
+        self.future.forget()
 
-    def _interval_costs(self) -> Iterator[Floats]:
-        length, slots = self.scenario.interval_slots, self._schedule.slots
-        nearest = np.arange(len(self.states))
-        if not self._solves_all:
-            nearest = self.model.distances(self.states, self._anchors).argmin(axis=1)
-        numbers = len(self.feeder.nodes.names) // 100 + len(self.states) // len(self._anchors)
-        block = length * max(min(_BATCH // numbers, 720) // length, 1)
-        for first in range(0, slots, block):
-            indices = range(first, min(first + block, slots))
-            costs = np.zeros((len(indices), len(self.states)))
-            for anchor in np.unique(nearest):
-                records, served = self._solved(indices, self._anchors[anchor]), nearest == anchor
-                if self._solves_all:
-                    costs[:, anchor] = [(r.cost or 0.0) + r.band_cost for r in records]
-                else:
-                    rows = self.model.rows(records, np.array([r.v_pu for r in records]))
-                    costs[:, served] = self.model.costs(rows, self.states[served])
-            yield from np.add.reduceat(costs, np.arange(0, len(indices), length))
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {"last": self.future.last}
 
-    def _solved(self, indices: range, state: Ints) -> list[Record]:
-        ac, objective, records = AcModel(self._models), self.objective, []
-        powers = None if objective.is_deviation else Powers(ac)
-        for index in indices:
-            slot = self.slot_in(index, state)
-            try:
-                chosen = self._controller.decide(View(slot))
-                q_kvar, v_model_pu = chosen.action.q_kvar, chosen.v_pu
-                assert q_kvar is not None
-                volts = ac.volts(slot.after(chosen.action), q_kvar)
-                v_squared, kw = ac.squared(volts), powers.both(volts, slot) if powers else (0, 0)
-                v_pu, cost = np.sqrt(v_squared), objective.cost_of(v_squared, *kw)
-                charge = objective.band_cost(v_pu)
-            except SolverError:
-                self._unsolved.add(index)
-                # Voltage collapse: costing it as 0 V steers the plan away from this state.
-                v_pu = v_model_pu = np.zeros(len(self.feeder.nodes.names))
-                q_kvar, cost, charge = np.zeros(len(slot.pv_kw)), objective.collapse(), 0.0
-            records.append(
-                Record(
-                    slot,
-                    "ok",
-                    q_kvar,
-                    v_pu=v_pu,
-                    v_model_pu=v_model_pu,
-                    cost=cost,
-                    band_cost=charge,
-                )
-            )
-        return records
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        self.future.last = state.get("last", self.future.last)
+
+    def _replan(self, interval: int, current: Ints, near: Ints) -> Ints:
+        intervals, start, states, costs = self.future.horizon(interval, current, near)
+        path = cheapest_path(self.devices, start, states, costs)
+        self._planned = dict(zip(intervals, states[path], strict=False))
+        return self._planned[interval]
+
+
+def cheapest_path(devices: SlowDevices, start: Ints, states: Ints, costs: Iterable[Floats]) -> Ints:
+    """Return the index of a state for each stage, by dynamic programming (Bellman, 1957).
+
+    total(a, n) = cost(a, n) + min over b of [total(b, n - 1) + price(b to a)]
+    """
+    arrival, came_from = devices.price(states, start), []
+    for cost in costs:
+        total = arrival + cost
+        best = total.argmin()
+        # No path leaves from a state that is dearer than coming to it from the best.
+        origins = np.flatnonzero(total <= total[best] + devices.price(states, states[best]))
+        onward = total[origins] + devices.price(states[:, None], states[origins])
+        arrival = onward.min(axis=1)
+        came_from.append(origins[onward.argmin(axis=1)].astype(np.int16))
+    path = [best]
+    for origins in reversed(came_from[:-1]):
+        path.append(origins[path[-1]])
+    return np.array(path[::-1])

@@ -10,29 +10,44 @@ from cosim.core._arrays import Ints, no_ints
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """What a policy is told before an interval."""
+    """What a policy is told before an interval.
+
+    Attributes
+    ----------
+    interval : int
+        The interval's number, from 0.
+    hour : float
+        The time of day at which it starts.
+    bank_steps, operations_left : array of int
+        Each bank's closed steps, and the steps that it may still move today (very many if there
+        is no limit).
+    tap_positions, taps_left : array of int
+        Each regulator's steps from neutral, and the steps that it may still be moved today (none
+        unless the regulators are `controlled`).
+    """
 
     interval: int
     hour: float
-    """The time of day at which the interval starts."""
     bank_steps: Ints
-    """The closed steps of each bank now."""
     operations_left: Ints
-    """How many more steps each bank may move today. Very large where there is no limit."""
     tap_positions: Ints = field(default_factory=no_ints)
-    """Each regulator's steps from neutral now."""
     taps_left: Ints = field(default_factory=no_ints)
-    """How many more steps each may be moved today. 0 unless the regulators are `controlled`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Switching:
-    """A policy's answer where it moves taps too."""
+    """A policy's answer where it moves taps too.
+
+    Parameters
+    ----------
+    bank_steps : array of int, optional
+        Each bank's closed steps. By default the banks stay as they are.
+    tap_positions : array of int, optional
+        Each regulator's steps from neutral. By default the tap rule chooses them.
+    """
 
     bank_steps: ArrayLike | None = None
-    """None to leave the banks as they are."""
     tap_positions: ArrayLike | None = None
-    """Whole steps from neutral. None to have the model's rule choose."""
 
 
 @runtime_checkable

@@ -1,48 +1,38 @@
 """Controlled taps for a policy that knows only banks."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cosim.control.switching._base import Policy, Setup
-from cosim.control.switching._devices import Reach
-from cosim.control.switching._protocol import Observation
-from cosim.control.switching._smoothed import Smoothed
-from cosim.core._arrays import Ints
-from cosim.core._step import NO_ACTION, Action, Conditions, Decision, IntervalRecord, View
+from cosim.control.switching._base import Policy, Setup, Situation
+from cosim.control.switching._lookback import Smoothed
+from cosim.core._step import Action, IntervalRecord
 
 
 class WithTapRule(Policy):
     """In an interval for which the policy gives no taps, `smoothed` chooses them for its banks."""
 
-    mends = True
-
     def __init__(self, policy: Policy, setup: Setup) -> None:
         super().__init__(setup)
-        self._policy, self._rule = policy, Smoothed(setup)
-        self.acts_in_every_slot, self.can_resume = policy.acts_in_every_slot, policy.can_resume
-        self._has_taps = False
+        # The rule keeps to the daily limits, and puts no shadow price on them.
+        free = self.scenario.model_copy(
+            update={"max_daily_operations": None, "max_daily_taps": None}
+        )
+        self._policy, self._rule = policy, Smoothed(replace(setup, scenario=free))
+        self.can_resume, self._has_taps = policy.can_resume, False
 
-    def decide(self, observation: Observation) -> Action:
-        devices = self._rule.devices
-        current, reach = devices.state(observation), devices.reach(observation)
-        action = self._policy.decide(observation)
-        self._has_taps = action.taps is not None
-        if self._has_taps:
+    def decide(self, now: Situation) -> Action:
+        action = self._policy.decide(now)
+        self._has_taps = action.taps is not None or (self._has_taps and now.occasion != "interval")
+        if self._has_taps or now.occasion == "slot":
             return action
-        steps = current[: devices.banks] if action.bank_steps is None else action.bank_steps
-        return devices.action(self._rule.best(current, _with_banks_at(steps, reach)))
-
-    def decide_slot(self, view: View, observation: Observation) -> Action:
-        action = self._policy.decide_slot(view, observation)
-        self._has_taps |= action.taps is not None
-        return action
-
-    def mend(self, slot: Conditions, decision: Decision, observation: Observation) -> Action:
-        if self._has_taps:
-            return NO_ACTION
-        reach = _with_banks_at(slot.bank_steps, self._rule.devices.reach(observation))
-        return self._rule.mend_within(slot, decision, observation, reach)
+        reach, steps = (
+            np.array(self._rule.devices.reach(now.observation)),
+            now.view.slot.after(action).bank_steps,
+        )
+        reach[:, : len(steps)] = np.clip(steps, *reach[:, : len(steps)])
+        return action | self._rule.decide(now, (reach[0], reach[1]))
 
     def observe(self, interval: IntervalRecord) -> None:
         self._rule.observe(interval)
@@ -65,10 +55,3 @@ class WithTapRule(Policy):
     def set_state(self, state: dict[str, Any]) -> None:
         self._policy.set_state(state["policy"])
         self._rule.set_state(state["rule"])
-
-
-def _with_banks_at(steps: Ints, reach: Reach) -> Reach:
-    """Return the reach with the banks as near to `steps` as their daily limit lets them go."""
-    both = np.array(reach)
-    both[:, : len(steps)] = np.clip(steps, *both[:, : len(steps)])
-    return both[0], both[1]

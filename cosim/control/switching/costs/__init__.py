@@ -1,0 +1,1 @@
+"""What a state of the banks and taps would cost."""

@@ -1,0 +1,132 @@
+"""What each state would cost in the intervals to come, for the policies that see the future."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.control import _tuning as tuning
+from cosim.control.inverters._stand_in import stand_in
+from cosim.control.switching._base import Setup
+from cosim.control.switching._states import all_states, spread_states
+from cosim.control.switching.costs._base import CostModel
+from cosim.core._arrays import Floats, Ints
+from cosim.core._errors import SolverError
+from cosim.core._step import Conditions, Record, View
+from cosim.models._powerflow import AcModel
+from cosim.profiles._schedule import Schedule
+
+_BATCH = 4000
+"""About so many pairs of a slot and a state are costed together, which bounds the memory."""
+
+
+class Horizon(NamedTuple):
+    """The cost of each of `states` in some stages. The first stages are the `intervals` to plan."""
+
+    intervals: range
+    start: Ints
+    states: Ints
+    costs: Iterable[Floats]
+
+
+class Future:
+    """Has the true slots, and a controller that it can ask out of turn."""
+
+    is_exact: bool
+    """Whether an interval's costs are known before the run, whatever is done until then."""
+
+    def __init__(self, model: CostModel, setup: Setup, schedule: Schedule) -> None:
+        self.model, self.devices, self.schedule = model, model.devices, schedule
+        self.length, feeder = schedule.interval_slots, model.models.grid.feeder
+        self.controller, name = stand_in(setup.controller, setup.models)
+        self.horizon_model = self.whole_run_model = f"the AC-corrected model with {name} inverters"
+        self.unsolved: set[int] = set()
+        q_kvar = np.zeros(len(feeder.inverters.names))
+        self.last = (q_kvar, feeder.other_banks.initial_steps, feeder.regulators.initial_taps)
+        """The setpoints, the other banks and the taps in the last slot that was observed."""
+
+    def horizon(self, interval: int, current: Ints, near: Ints) -> Horizon:
+        """Return the stages from an interval on, by models that are made at the state `near`."""
+        raise NotImplementedError
+
+    def whole_run(self) -> tuple[Ints, Floats]:
+        """Return some states, the best among them, and what each would cost if it were held."""
+        raise NotImplementedError
+
+    def observe(self, record: Record) -> None:
+        self.last = (record.q_kvar, record.slot.other_bank_steps, record.slot.taps)
+
+    def forget(self) -> None:
+        self.controller.forget()
+
+    def slot_in(self, index: int, state: Ints) -> Conditions:
+        """Return a slot with the devices in `state`, and the feeder's own as they last were."""
+        steps = np.concatenate([state[: self.devices.banks], self.last[1]])
+        return self.schedule.slot(index, steps, self.last[2]).after(self.devices.action(state))
+
+
+class ListedFuture(Future):
+    """Every state's cost in every interval, with the taps held.
+
+    Where there are few states, the AC model solves each in each slot. Otherwise it solves four,
+    and the others follow by the cost model from the nearest of those.
+    """
+
+    is_exact = True
+
+    def __init__(self, model: CostModel, setup: Setup, schedule: Schedule) -> None:
+        super().__init__(model, setup, schedule)
+        self._states = self._solved_states = all_states(
+            setup.models.grid.feeder.banks, setup.scenario.capacitors
+        )
+        self._solves_all = len(self._states) <= tuning.LISTED_STATES
+        if not self._solves_all:
+            self._solved_states = spread_states(self.devices.highest, tuning.SOLVED_STATES)
+            self.horizon_model += f", linearised at {len(self._solved_states)} bank states"
+            self.whole_run_model = self.horizon_model
+
+    def horizon(self, interval: int, current: Ints, near: Ints) -> Horizon:
+        return Horizon(
+            range(self.schedule.slots), self.devices.initial, self._states, self._costs()
+        )
+
+    def whole_run(self) -> tuple[Ints, Floats]:
+        return self._states, sum(self._costs(), np.zeros(len(self._states)))
+
+    def _costs(self) -> Iterator[Floats]:
+        model, states, length, slots = self.model, self._states, self.length, self.schedule.slots
+        nearest = np.arange(len(states))
+        if not self._solves_all:
+            nearest = model.distances(states, self._solved_states).argmin(axis=1)
+        numbers = model.objective.nodes // 100 + len(states) // len(self._solved_states)
+        block = length * max(min(_BATCH // numbers, 720) // length, 1)
+        for first in range(0, slots, block):
+            indices = range(first, min(first + block, slots))
+            costs = np.zeros((len(indices), len(states)))
+            for solved in np.unique(nearest):
+                ac, served = AcModel(model.models), nearest == solved
+                records = [self._solve(ac, index, self._solved_states[solved]) for index in indices]
+                if self._solves_all:
+                    costs[:, solved] = [(r.cost or 0.0) + r.band_cost for r in records]
+                else:
+                    rows = model.rows(records, np.array([r.v_pu for r in records]))
+                    costs[:, served] = model.costs(rows, states[served])
+            yield from np.add.reduceat(costs, np.arange(0, len(indices), length))
+
+    def _solve(self, ac: AcModel, index: int, state: Ints) -> Record:
+        slot, objective = self.slot_in(index, state), self.model.objective
+        try:
+            chosen = self.controller.decide(View(slot))
+            q_kvar = chosen.action.q_kvar
+            assert q_kvar is not None
+            volts = ac.volts(slot.after(chosen.action), q_kvar)
+        except SolverError:
+            self.unsolved.add(index)
+            dead = np.zeros(objective.nodes)  # Costed as at 0 V, which steers the plan away.
+            return Record(slot, "ok", 0 * slot.pv_kw, None, dead, dead, cost=objective.collapse())
+        v_squared = ac.squared(volts)
+        cost = objective.cost_of(v_squared, lambda: ac.grid.powers.both_kw(volts, slot))
+        v_pu = np.sqrt(v_squared)
+        return Record(
+            slot, "ok", q_kvar, None, v_pu, chosen.v_pu, None, cost, objective.band_cost(v_pu)
+        )

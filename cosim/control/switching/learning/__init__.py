@@ -1,0 +1,1 @@
+"""The two deep Q-networks. Only this package imports torch."""

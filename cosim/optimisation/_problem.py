@@ -1,0 +1,187 @@
+"""The optimiser: the cheapest setting of a list of devices, under a list of constraints.
+
+    minimise    cost(x) + price'|x - origin| + sum of weight * slack^2
+    subject to  lower <= x <= upper                   `define_moves`
+                low <= y(x) + slack <= high           `define_soft_rows`, as for the voltage band
+                low <= y(x) <= high                   `define_hard_rows`, as for the relays
+
+cost(x) and each y(x) are those of a `Linearisation`, so this is a convex QP.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.core._arrays import Floats, Ints, no_ints
+from cosim.optimisation import _tuning as tuning
+from cosim.optimisation._constraints import Constraint
+from cosim.optimisation._linearised import Linearisation
+from cosim.optimisation._qp import QuadraticProgram
+
+_STIFFENING = 2e-3
+"""A little more curvature, without which a move up and the same move down would cost nothing."""
+
+
+class MovePrices(NamedTuple):
+    """What it costs to take each control one unit away from `origin`, either way."""
+
+    origin: Floats
+    price: Floats
+
+
+class Moves(NamedTuple):
+    """The QP's variables: each moves one of the `controls` in the direction of its `sign`."""
+
+    controls: Ints
+    sign: Floats | float
+    low: Floats
+    high: Floats
+    price: Floats | float
+
+
+class LinearRows(NamedTuple):
+    """low <= matrix (x - start) + slack <= high. Soft rows have a weight, and hard ones none."""
+
+    matrix: Floats
+    low: Floats
+    high: Floats
+    weight: Floats
+
+
+def define_moves(start: Floats, lower: Floats, upper: Floats, prices: MovePrices | None) -> Moves:
+    """Return a variable for each free control. A priced one has two: a move up and a move down."""
+    free = (lower < upper).nonzero()[0]
+    low, high = (lower - start)[free], (upper - start)[free]
+    if prices is None:
+        return Moves(free, 1.0, low, high, 0.0)
+    priced = prices.price[free] > 0
+    controls = np.append(free, free[priced])
+    sign = np.repeat([1.0, -1.0], [len(free), priced.sum()])
+    low, high = np.append(np.where(priced, 0, low), 0 * low[priced]), np.append(high, -low[priced])
+    return Moves(controls, sign, low, high, prices.price[controls])
+
+
+def define_hard_rows(model: Linearisation, constraint: Constraint, start: Floats) -> LinearRows:
+    """Return every row of a constraint that has a finite limit."""
+    limited = np.flatnonzero(np.isfinite(constraint.low) | np.isfinite(constraint.high))
+    return _rows(model, constraint, start, limited, np.zeros(0))
+
+
+def define_soft_rows(
+    model: Linearisation, constraint: Constraint, start: Floats, carried: Ints, violation: Floats
+) -> LinearRows:
+    """Return the `carried` rows, each weighted to stand for all that its group has violated."""
+    assert constraint.weight is not None
+    sides = 2 * model.sensitivities.row_groups(constraint.name) + (violation > 0)
+    size, own = np.abs(violation), sides[carried]
+    everyone, seen = np.bincount(sides, size)[own], np.bincount(own, size[carried])[own]
+    share = np.maximum(everyone / np.maximum(seen, 1e-12), 1) ** (size[carried] > 0)
+    return _rows(model, constraint, start, carried, constraint.weight[carried] * share)
+
+
+def _rows(
+    model: Linearisation, limits: Constraint, start: Floats, which: Ints, weight: Floats
+) -> LinearRows:
+    matrix = model.sensitivities.of[limits.name][which]
+    now = model.values[limits.name][which] + matrix @ (start - model.x)
+    return LinearRows(matrix, limits.low[which] - now, limits.high[which] - now, weight)
+
+
+class Problem:
+    """A feeder has thousands of soft rows and few bind, so they are added as they are violated."""
+
+    def __init__(self, model: Linearisation, constraints: Sequence[Constraint] = ()) -> None:
+        self.model, self.constraints = model, constraints
+        self._carried = {each.name: no_ints() for each in constraints}
+
+    @property
+    def _soft(self) -> list[Constraint]:
+        return [each for each in self.constraints if each.weight is not None]
+
+    def cost(self, x: Floats) -> float:
+        """Return the objective at `x`, with the penalties of the soft constraints."""
+        total = self.model.cost_at(x)
+        for each in self._soft:
+            total += each.penalty(self.model.value_at(each.name, x))
+        return total
+
+    def solve(
+        self,
+        lower: Floats,
+        upper: Floats,
+        also: Sequence[Constraint] = (),
+        prices: MovePrices | None = None,
+    ) -> Floats:
+        """Return the best controls within bounds, under the hard constraints `also` too.
+
+        Raises `InfeasibleError` where the hard constraints cannot be met.
+        """
+        model = self.model
+        x = start = np.minimum(np.maximum(prices.origin if prices else model.x, lower), upper)
+        moves = define_moves(start, lower, upper, prices)
+        if not len(moves.controls):
+            return start
+        hard = [c for c in (*self.constraints, *also) if c.weight is None]
+        hard_rows = [define_hard_rows(model, each, start) for each in hard]
+        for count in range(tuning.ROW_ROUNDS):
+            values = [model.value_at(each.name, x) for each in self._soft]
+            violated = list(map(self._worst_rows, self._soft, values))
+            if count and all(map(self._carries, self._soft, violated)):
+                break
+            soft_rows = [
+                define_soft_rows(model, c, start, self._carry(c, y, worst), c.violation(y))
+                for c, y, worst in zip(self._soft, values, violated, strict=True)
+            ]
+            steps = self._solve_qp(start, moves, soft_rows + hard_rows) * moves.sign
+            x = start + np.bincount(moves.controls, steps, len(start))
+            x = np.minimum(np.maximum(x, lower), upper)
+        return x
+
+    def _solve_qp(self, start: Floats, moves: Moves, families: list[LinearRows]) -> Floats:
+        """Return the moves. After them, the QP has a slack for each soft row, which come first."""
+        sensitivities, (controls, sign, low, high, price) = self.model.sensitivities, moves
+        gradient = self.model.gradient_at(start)[controls] * sign + price
+        if not families and isinstance(price, float):
+            return sensitivities.box_qp(controls.tobytes()).solve(gradient, low, high)
+        nothing = LinearRows(np.zeros((0, len(start))), *np.zeros((3, 0)))
+        rows = LinearRows(*map(np.concatenate, zip(nothing, *families, strict=True)))
+        size, unbounded = len(controls), np.full(len(rows.weight), np.inf)
+        hessian = np.diag(np.append(np.zeros(size), 2 * rows.weight))
+        hessian[:size, :size] = sensitivities.hessian[controls][:, controls] * np.outer(sign, sign)
+        hessian[np.diag_indices(size)] *= 1 + _STIFFENING * (price > 0)
+        matrix = np.hstack([rows.matrix[:, controls] * sign, np.eye(len(rows.low), len(unbounded))])
+        return QuadraticProgram(hessian, matrix, sensitivities.ridge).solve(
+            np.append(gradient, 0 * rows.weight),
+            np.concatenate([low, -unbounded, rows.low]),
+            np.concatenate([high, unbounded, rows.high]),
+        )[:size]
+
+    def _worst_rows(self, constraint: Constraint, values: Floats) -> Ints:
+        """Return the row of each group that is furthest above its limit, and furthest below."""
+        violation = constraint.violation(values)
+        rows = np.flatnonzero(violation)
+        rows = rows[np.argsort(-np.abs(violation[rows]))]
+        groups = self.model.sensitivities.row_groups(constraint.name)
+        return rows[np.unique(2 * groups[rows] + (violation[rows] > 0), return_index=True)[1]]
+
+    def _carries(self, constraint: Constraint, rows: Ints) -> bool:
+        return bool(np.isin(rows, self._carried[constraint.name]).all())
+
+    def _carry(self, constraint: Constraint, values: Floats, worst: Ints) -> Ints:
+        """Add rows to those that are carried. Past a number, keep those that bind most."""
+        rows = np.union1d(self._carried[constraint.name], worst)
+        if len(rows) > tuning.MOST_ROWS:
+            above_low, below_high = (
+                (values - constraint.low)[rows],
+                (constraint.high - values)[rows],
+            )
+            room = np.minimum(above_low, below_high)
+            groups = self.model.sensitivities.row_groups(constraint.name)[rows]
+            order, leads = np.argsort(room), np.zeros(len(rows), dtype=bool)
+            sides = (2 * groups + (below_high < above_low))[order]
+            leads[np.unique(sides, return_index=True)[1]] = True
+            ranked = order[np.argsort(~(leads & (room[order] < 0)), kind="stable")]
+            rows = rows[ranked[: tuning.MOST_ROWS]]
+        self._carried[constraint.name] = rows
+        return rows
