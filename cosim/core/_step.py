@@ -133,7 +133,8 @@ class Conditions:
 
     def has_moved_from(self, begun: "Conditions") -> bool:
         """Return whether the feeder's own controls have changed anything."""
-        return not all(_same(getattr(self, n), getattr(begun, n)) for n in _MOVED_BY_CONTROLS)
+        pairs = ((getattr(self, name), getattr(begun, name)) for name in _MOVED_BY_CONTROLS)
+        return self is not begun and not all(_same(*pair) for pair in pairs)
 
 
 def mean_slot(slots: Sequence[Conditions]) -> Conditions:

@@ -109,13 +109,17 @@ class Grid:
         in_phase = sparse.diags_array(np.exp(-1j * np.angle(self._across_inverters @ volts)))
         return self._mean_of_legs @ in_phase @ self._across_inverters
 
-    def leg_kva(self, slot: Conditions, q_kvar: Floats | None = None) -> Complexes:
-        """Return, for each leg, the power that its whole device draws at rated voltage."""
+    def device_kva(self, slot: Conditions, q_kvar: Floats | None = None) -> Complexes:
+        """Return the power that each device draws at rated voltage."""
         drawn = slot.drawn_kva
         if q_kvar is not None:
             drawn = drawn.copy()
             drawn.imag[self.first_inverter :] = -q_kvar
-        return drawn[self.legs.device]
+        return drawn
+
+    def leg_siemens(self, slot: Conditions, q_kvar: Floats) -> Complexes:
+        """Return each leg's admittance at rated voltage."""
+        return self.device_kva(slot, q_kvar)[self.legs.device].conj() * self.siemens_per_kva
 
     def cache_size(self) -> int:
         columns = len(self.feeder.inverters.names) + 30

@@ -18,6 +18,9 @@ from cosim.core._circuit import Circuit
 from cosim.core._step import Conditions
 from cosim.models._grid import Grid
 
+_DENSE_ENTRIES = 80_000
+"""Up to this size the matrices R and X are kept whole, which saves IEEE 123 a tenth of a slot."""
+
 
 class LinDistFlow:
     """The linear model at one set of tap ratios. Its results are |V|^2 at the monitored nodes."""
@@ -38,16 +41,18 @@ class LinDistFlow:
         conductance, susceptance = grid.response(nominal / grid.legs.rated_volts)
         self._amps_per_kw, self._amps_per_kvar = amps * conductance, -1j * amps * susceptance
         self._bank_volts = self.w / level**2
-        self._shunt_amps = lru_cache(grid.cache_size())(self._amps_of_shunts)
+        self._unloaded = lru_cache(grid.cache_size())(self._with_banks_alone)
+        is_small = len(self._w_monitored) * grid.devices <= _DENSE_ENTRIES
+        self._is_dense = is_small and not grid.feeder.regulators.active
 
     def v_squared(self, slot: Conditions, q_kvar: Floats | None = None) -> Floats:
         """Return |V|^2 in pu, with the inverters at `q_kvar` or at unity power factor."""
-        kva, no_load = self.grid.leg_kva(slot, q_kvar), self._w_monitored
-        legs = kva.real * self._amps_per_kw + kva.imag * self._amps_per_kvar
-        amps = self.grid.into_nodes @ legs + self._shunt_amps(slot.steps.tobytes())
+        kva = self.grid.device_kva(slot, q_kvar)
+        change = kva.view(float).dot(self._per_power) if self._is_dense else self._drawing(kva)
         if slot.source_scale is not None:
-            no_load = no_load + self._per_source @ (slot.source_scale - 1)
-        return np.asarray(np.abs(no_load) ** 2 + self._squared_change(self.solve(amps)))
+            no_load = self._w_monitored + self._per_source @ (slot.source_scale - 1)
+            change = change + np.abs(no_load) ** 2 - np.abs(self._w_monitored) ** 2
+        return np.asarray(self._unloaded(slot.steps.tobytes()) + change)
 
     def volts_per_kvar(self) -> Complexes:
         """Return the change of each node's voltage (rows) for 1 kvar from each inverter."""
@@ -76,13 +81,23 @@ class LinDistFlow:
         """The no-load voltages that each source with a shape gives alone."""
         return self.grid.monitored(self.solve(self.grid.circuit.shaped_amps))
 
-    def _amps_of_shunts(self, steps: bytes) -> Complexes:
+    @cached_property
+    def _per_power(self) -> Floats:
+        """-2 R and -2 X: a row for each device's kW, and then one for its kvar."""
+        return np.array([*map(self._drawing, np.eye(2 * self.grid.devices).view(complex))])
+
+    def _drawing(self, device_kva: Complexes) -> Floats:
+        kva = device_kva[self.grid.legs.device]
+        legs = kva.real * self._amps_per_kw + kva.imag * self._amps_per_kvar
+        return self._squared_change(self.solve(self.grid.into_nodes @ legs))
+
+    def _with_banks_alone(self, steps: bytes) -> Floats:
         circuit = self.grid.circuit
         amps: Complexes = circuit.other_amps + self.grid.y_anchors @ self.w
         for bank, closed in zip(circuit.banks, np.frombuffer(steps, np.int64), strict=True):
             np.subtract.at(amps, bank.nodes, bank.y_by_steps[closed] @ self._bank_volts[bank.nodes])
         amps[-1] = 0
-        return amps
+        return np.asarray(np.abs(self._w_monitored) ** 2 + self._squared_change(self.solve(amps)))
 
     def _volts_per_inverter(self, leg_amps: Complexes) -> Complexes:
         grid, legs = self.grid, np.arange(len(leg_amps))

@@ -8,7 +8,6 @@ later ones add the losses and the devices' dependence on voltage. It never calls
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -55,10 +54,11 @@ class AcModel:
         def step(volts: Complexes) -> Complexes:
             return linear.w + linear.solve(injected(volts))
 
-        if start is not None:
-            with suppress(SolverError):
-                self._last = self.iterate(step, start)
-        if self._last is None:
+        try:
+            self._last = self.iterate(step, linear.w if start is None else start)
+        except SolverError:
+            if start is None:
+                raise
             self._last = self.iterate(step, linear.w)
         return self._last
 
@@ -76,7 +76,7 @@ class AcModel:
         grid = self.grid
         if not grid.circuit.has_jumps:
             return np.sqrt(self.squared(self.volts(slot, q_kvar)))
-        rated = sparse.diags_array(grid.leg_kva(slot, q_kvar).conj() * grid.siemens_per_kva)
+        rated = sparse.diags_array(grid.leg_siemens(slot, q_kvar))
         y_devices = grid.y_shunt(slot.steps) - grid.into_nodes @ rated @ grid.across_legs
         solve = factorise(self.models.at(slot.taps).y + y_devices)
         injected, source = self._injection(slot, q_kvar), grid.circuit.source_amps
@@ -108,18 +108,16 @@ class AcModel:
 
     def leg_admittance(self, slot: Conditions, q_kvar: Floats) -> Callable[[Floats], Complexes]:
         """Return each leg's siemens as a function of the volts across it."""
-        grid = self.grid
-        rated = grid.leg_kva(slot, q_kvar) * grid.siemens_per_kva
+        grid, rated = self.grid, self.grid.leg_siemens(slot, q_kvar)
         response = grid.opened_response if slot.band_opened else grid.response
         response = response if slot.cvr is None else response.with_cvr(slot.cvr)
-        admittance = rated.conj()
 
         def siemens(size: Floats) -> Complexes:
             u = size / grid.legs.rated_volts
             if (common := response.common(u)) is not None:
-                return admittance * common
+                return rated * common
             multiple = response(u)
-            return np.asarray(rated.real * multiple[0] - 1j * (rated.imag * multiple[1]))
+            return np.asarray(rated.real * multiple[0] + 1j * (rated.imag * multiple[1]))
 
         return siemens
 

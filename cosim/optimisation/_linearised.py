@@ -4,9 +4,9 @@ y(x) = y(x0) + S (x - x0)
 cost(x) = cost(x0) + g'(x - x0) + (x - x0)'H (x - x0) / 2
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -85,8 +85,7 @@ def _clusters(points: Floats, count: int) -> Ints:
     return labels
 
 
-@dataclass(frozen=True, eq=False)
-class Linearisation:
+class Linearisation(NamedTuple):
     """The model above. `x` is x0, and `values` holds y(x0) for each quantity by its name."""
 
     sensitivities: Sensitivities
@@ -144,8 +143,7 @@ class Linearisation:
         centre = self.x.copy()
         centre[kvar] = bounds[:, kvar].mean(axis=0)
         of = {name: whole.of[name] @ basis for name in names}
-        model = replace(
-            self,
+        model = self._replace(
             sensitivities=Sensitivities(smaller, of, basis.T @ whole.hessian @ basis, origin=whole),
             x=np.append(np.zeros(pools), centre[slow]),
             values={name: self.value_at(name, centre) for name in names},

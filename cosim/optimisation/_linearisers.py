@@ -40,18 +40,20 @@ class LinDistFlowLineariser:
         self.variables = variables = Variables([ReactivePower(grid), *banks])
 
         @lru_cache(grid.cache_size())
-        def sensitivities(model: LinDistFlow) -> Sensitivities:
+        def unloaded(model: LinDistFlow) -> Linearisation:
             s = np.hstack([model.per_kvar, model.per_bank]) if banks else model.per_kvar
-            return Sensitivities(variables, {VoltageBand.name: s}, 2 * (s.T @ s), ridge=1e-10)
+            each = Sensitivities(variables, {VoltageBand.name: s}, 2 * (s.T @ s), ridge=1e-10)
+            return Linearisation(each, 0 * variables.spans, {}, 0.0, 0 * variables.spans)
 
-        self._sensitivities = sensitivities
+        self._unloaded, self._banks = unloaded, banks
 
     def at(self, slot: Conditions) -> Linearisation:
         """Return the model about x = 0, for the objective `deviation`."""
-        model, x = self._models.at(slot.taps), self.variables.setting(slot)
-        origin = Linearisation(self._sensitivities(model), 0 * x, {}, 0.0, 0 * x)
-        v_squared = model.v_squared(slot) - origin.sensitivities.v_squared.dot(x)
-        return origin.with_voltages(v_squared, self._objective)
+        model = self._models.at(slot.taps)
+        v_squared = model.v_squared(slot)
+        for banks in self._banks:
+            v_squared = v_squared - model.per_bank @ banks.closed(slot.bank_steps)
+        return self._unloaded(model).with_voltages(v_squared, self._objective)
 
 
 class AcLineariser:

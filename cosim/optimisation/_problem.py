@@ -95,16 +95,10 @@ class Problem:
         self.model, self.constraints = model, constraints
         self._carried = {each.name: no_ints() for each in constraints}
 
-    @property
-    def _soft(self) -> list[Constraint]:
-        return [each for each in self.constraints if each.weight is not None]
-
     def cost(self, x: Floats) -> float:
         """Return the objective at `x`, with the penalties of the soft constraints."""
-        total = self.model.cost_at(x)
-        for each in self._soft:
-            total += each.penalty(self.model.value_at(each.name, x))
-        return total
+        penalties = (each.penalty(self.model.value_at(each.name, x)) for each in self.constraints)
+        return self.model.cost_at(x) + sum(penalties)
 
     def solve(
         self,
@@ -125,23 +119,34 @@ class Problem:
         hard = [c for c in (*self.constraints, *also) if c.weight is None]
         hard_rows = [define_hard_rows(model, each, start) for each in hard]
         for count in range(tuning.ROW_ROUNDS):
-            values = [model.value_at(each.name, x) for each in self._soft]
-            violated = list(map(self._worst_rows, self._soft, values))
-            if count and all(map(self._carries, self._soft, violated)):
+            soft_rows = self._soft_rows(start, x, is_first=count == 0)
+            if soft_rows is None:
                 break
-            soft_rows = [
-                define_soft_rows(model, c, start, self._carry(c, y, worst), c.violation(y))
-                for c, y, worst in zip(self._soft, values, violated, strict=True)
-            ]
             steps = self._solve_qp(start, moves, soft_rows + hard_rows) * moves.sign
             x = start + np.bincount(moves.controls, steps, len(start))
             x = np.minimum(np.maximum(x, lower), upper)
         return x
 
+    def _soft_rows(self, start: Floats, x: Floats, is_first: bool) -> list[LinearRows] | None:
+        """Return the soft rows to solve with, or None if those that gave `x` were enough."""
+        found, is_enough = [], not is_first
+        for each in self.constraints:
+            if each.weight is not None:
+                values = self.model.value_at(each.name, x)
+                worst = self._worst_rows(each, values)
+                is_enough &= bool(np.isin(worst, self._carried[each.name]).all())
+                found.append((each, values, worst))
+        if is_enough:
+            return None
+        return [
+            define_soft_rows(self.model, c, start, self._carry(c, y, worst), c.violation(y))
+            for c, y, worst in found
+        ]
+
     def _solve_qp(self, start: Floats, moves: Moves, families: list[LinearRows]) -> Floats:
         """Return the moves. After them, the QP has a slack for each soft row, which come first."""
         sensitivities, (controls, sign, low, high, price) = self.model.sensitivities, moves
-        gradient = self.model.gradient_at(start)[controls] * sign + price
+        gradient = self.model.gradient_at(start)[controls]
         if not families and isinstance(price, float):
             return sensitivities.box_qp(controls.tobytes()).solve(gradient, low, high)
         nothing = LinearRows(np.zeros((0, len(start))), *np.zeros((3, 0)))
@@ -152,7 +157,7 @@ class Problem:
         hessian[np.diag_indices(size)] *= 1 + _STIFFENING * (price > 0)
         matrix = np.hstack([rows.matrix[:, controls] * sign, np.eye(len(rows.low), len(unbounded))])
         return QuadraticProgram(hessian, matrix, sensitivities.ridge).solve(
-            np.append(gradient, 0 * rows.weight),
+            np.append(gradient * sign + price, 0 * rows.weight),
             np.concatenate([low, -unbounded, rows.low]),
             np.concatenate([high, unbounded, rows.high]),
         )[:size]
@@ -164,9 +169,6 @@ class Problem:
         rows = rows[np.argsort(-np.abs(violation[rows]))]
         groups = self.model.sensitivities.row_groups(constraint.name)
         return rows[np.unique(2 * groups[rows] + (violation[rows] > 0), return_index=True)[1]]
-
-    def _carries(self, constraint: Constraint, rows: Ints) -> bool:
-        return bool(np.isin(rows, self._carried[constraint.name]).all())
 
     def _carry(self, constraint: Constraint, values: Floats, worst: Ints) -> Ints:
         """Add rows to those that are carried. Past a number, keep those that bind most."""

@@ -6,6 +6,8 @@ Every answer is checked against the Karush-Kuhn-Tucker conditions, because DAQP 
 one as optimal. No call depends on the one before it.
 """
 
+import math
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -20,8 +22,7 @@ _SETTINGS = {"primal_tol": 1e-9, "sing_tol": 1e-13, "iter_limit": 20_000, "cycle
 """Stricter than DAQP's defaults, because neighbouring plants have nearly equal sensitivities."""
 _CAREFUL = _SETTINGS | {"eps_prox": 1e-4}
 """Proximal steps are slower. They solved what EPRI J1 gives when its band cannot be kept."""
-_INFINITE, _INFEASIBLE = 1e30, -1
-"""DAQP's own codes."""
+_INFEASIBLE = -1
 _KKT_TOLERANCE = 1e-5
 _ENTERING = 96
 """The variables that join a working set in each round. On 1,000 plants, 64 to 128 were quickest."""
@@ -66,19 +67,19 @@ class QuadraticProgram:
             return gradient
         gradient, low, high = gradient / self._scale, low * self._factors, high * self._factors
         # DAQP's tolerances are absolute, so the program is brought to about unit size.
-        step = np.minimum(np.maximum(-gradient, low[..., :size]), high[..., :size])
-        unit = max(np.abs(step).max(), low.max(), -high.min(), 1e-12)
-        low, high = np.maximum(low / unit, -_INFINITE), np.minimum(high / unit, _INFINITE)
-        program = gradient / unit, low, high
+        step = np.zeros(low.shape)
+        step[..., :size] = -gradient
+        step = np.minimum(np.maximum(step, low), high)
+        unit = max(math.sqrt(np.vdot(step, step) / step.size), 1e-12)
+        program = gradient / unit, low / unit, high / unit
         try:
             solve = self._solve_one if gradient.ndim == 1 else self._solve_in_turn
             x = self._checked(*solve(*program), *program)
         except InfeasibleError:
             raise
         except SolverError:
-            each = list(map(partial(self._solve_one, settings=_CAREFUL), *np.atleast_2d(*program)))
-            x, duals = map(np.array, zip(*each, strict=True))
-            x = self._checked(x, duals, *program).reshape(gradient.shape)
+            each = map(partial(self._solve_one, settings=_CAREFUL), *np.atleast_2d(*program))
+            x = self._checked(*_stacked(each), *program).reshape(gradient.shape)
         return np.asarray(x * (unit / self._scale))
 
     def _solve_one(
@@ -91,18 +92,19 @@ class QuadraticProgram:
     def _solve_in_turn(self, gradients: Floats, lows: Floats, highs: Floats) -> Answer:
         """Solve like programs, each starting from the solution of the one before."""
         hessian, rows = self._hessian, self._rows
-        x, duals = np.zeros_like(gradients), np.empty_like(lows)
+        programs, answers = zip(gradients, lows, highs, strict=True), list[Answer]()
         if self._is_large:
-            for i, (g, low, high) in enumerate(zip(gradients, lows, highs, strict=True)):
-                x[i], duals[i] = _by_working_set(hessian, g, rows, low, high, x[i - 1], _SETTINGS)
-            return x, duals
-        solver = daqp.Model()
-        solver.setup(hessian, gradients[0], rows, highs[0], lows[0])
-        solver.settings = _SETTINGS
-        for i, gradient in enumerate(gradients):
-            solver.update(f=gradient, bupper=highs[i], blower=lows[i])
-            x[i], duals[i] = _answer(solver.solve())
-        return x, duals
+            for g, low, high in programs:
+                start = answers[-1][0] if answers else 0.0
+                answers.append(_by_working_set(hessian, g, rows, low, high, start, _SETTINGS))
+        else:
+            solver = daqp.Model()
+            solver.setup(hessian, gradients[0], rows, highs[0], lows[0])
+            solver.settings = _SETTINGS
+            for g, low, high in programs:
+                solver.update(f=g, bupper=high, blower=low)
+                answers.append(_answer(solver.solve()))
+        return _stacked(answers)
 
     def _checked(self, x: Floats, duals: Floats, g: Floats, low: Floats, high: Floats) -> Floats:
         values, residual = x, x @ self._hessian + g + duals[..., : len(self._scale)]
@@ -127,7 +129,7 @@ def _by_working_set(
     size, violation = len(g), np.inf
     lower, upper = low[:size], high[:size]
     x, row_duals = np.clip(start, lower, upper), np.zeros(len(rows))
-    gradient, working = g + hessian @ x, np.flatnonzero(upper >= _INFINITE)
+    gradient, working = g + hessian @ x, np.flatnonzero(np.isinf(upper))
     for _ in range(size):
         reduced = gradient + row_duals @ rows
         step = np.clip(x - reduced, lower, upper) - x
@@ -164,10 +166,15 @@ def _with_elastic_rows(
     """Solve with a penalised slack on each row, and leave the slacks out of the answer."""
     count, size = rows.shape
     hessian, g = block_diag(hessian, np.eye(count)), np.append(g, np.zeros(count))
-    rows, room = np.hstack([rows, _ELASTICITY * np.eye(count)]), np.full(count, _INFINITE)
+    rows, room = np.hstack([rows, _ELASTICITY * np.eye(count)]), np.full(count, np.inf)
     high, low = np.insert(high, size, room), np.insert(low, size, -room)
     x, duals = _answer(daqp.solve(hessian, g, rows, high, low, **_CAREFUL))
     return x[:size], np.delete(duals, np.s_[size : size + count])
+
+
+def _stacked(answers: Iterable[Answer]) -> Answer:
+    x, duals = zip(*answers, strict=True)
+    return np.array(x), np.array(duals)
 
 
 def _answer(returned: tuple[Floats, float, int, Any]) -> Answer:

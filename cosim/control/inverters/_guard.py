@@ -68,9 +68,13 @@ class GuardedController:
     def _ask(
         self, method: Callable[[View], Decision | None], view: View, truth: Conditions
     ) -> Decision | None:
-        with suppress(SolverError):
+        try:
             return method(View(truth) if self.controller.is_local else view)
-        # The fallback is made for each failure, so that it has no memory for a checkpoint to hold.
+        except SolverError:
+            return self._fall_back(view)
+
+    def _fall_back(self, view: View) -> Decision:
+        """The fallback is made for each failure, so that it has no memory for a checkpoint."""
         scenario = self.controller.scenario
         goal = {"objective": "deviation", "enforce_band": enforces_band(scenario)}
         with suppress(SolverError):

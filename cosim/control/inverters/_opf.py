@@ -38,6 +38,7 @@ class Opf(Controller):
         super().__init__(models, scenario)
         feeder = models.grid.feeder
         self.objective = make_objective(scenario, feeder)
+        self._knows_exactly = knows_exactly(scenario)
         self._lindistflow = LinDistFlowLineariser(models, self.objective)
         if not self.objective.is_deviation:
             self.ac.tolerance_pu = 1e-6  # Savings are small differences of large powers.
@@ -96,7 +97,7 @@ class Corrected(Opf):
         if self.ac.grid.circuit.has_jumps:
             # The loop asks `predict` for the solution that the simulator will find.
             return Decision(action, v_acted_pu=v_pu)
-        return Decision(action, v_pu, volts=volts if knows_exactly(self.scenario) else None)
+        return Decision(action, v_pu, volts=volts if self._knows_exactly else None)
 
     def solve_corrected(self, slot: Conditions) -> tuple[Linearisation, Complexes]:
         """Return the model about the best setpoints, and the AC model's phasors there."""

@@ -140,7 +140,7 @@ class Planner:
         rising[curtailed] = (optimiser.CURTAILMENT_FAIRNESS - 1) * first[curtailed]
         rising[curtailed] /= np.maximum(upper[curtailed], 1e-6)
         new = replace(old, hessian=old.hessian + np.diag(rising), origin=old)
-        return replace(model, sensitivities=new, gradient=model.gradient + first + rising * model.x)
+        return model._replace(sensitivities=new, gradient=model.gradient + first + rising * model.x)
 
     def _towards(self, slot: Conditions, model: Linearisation, x: Floats) -> Linearisation:
         """Return the model at `x` or, if the power flow has no solution there, part of the way."""

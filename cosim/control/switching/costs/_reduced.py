@@ -71,12 +71,11 @@ class ReducedCosts(CostModel):
     def costs(self, rows: Floats, states: Ints) -> Floats:
         planned, actual, lower, upper = (rows[:, part] for part in self._parts)
         banks, count = self._closed(states).dot(self._c.T), len(states)
-        residuals = (planned[:, None] + banks).reshape(len(rows) * count, -1)
-        q_kvar = self._setpoints(
-            residuals, lower.repeat(count, axis=0), upper.repeat(count, axis=0)
-        )
-        deviation = actual[:, None] + banks + q_kvar.dot(self._a.T).reshape(len(rows), count, -1)
-        return np.asarray(np.vecdot(deviation, deviation) + rows[:, -1:])
+        # A state's slots come in turn, since each has nearly the active set of the one before.
+        residuals = (planned + banks[:, None]).reshape(count * len(rows), -1)
+        q_kvar = self._setpoints(residuals, *np.tile([lower, upper], (count, 1)))
+        deviation = actual + banks[:, None] + q_kvar.dot(self._a.T).reshape(count, len(rows), -1)
+        return np.asarray(np.vecdot(deviation, deviation).T + rows[:, -1:])
 
     def best_state(self, rows: Floats, current: Ints, reach: Reach) -> Ints:
         states = states_within(reach)

@@ -54,8 +54,9 @@ class ValueNetwork(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         """A candidate's features are its terms, and then the price of a step."""
-        weights = nn.functional.softplus(self.layers(features.log1p()) + self.prior)
-        return (weights * features[..., :_TERMS]).sum(dim=-1)
+        rows = features.view(-1, _TERMS + 1)
+        weights = nn.functional.softplus(self.layers(rows.log1p()) + self.prior)
+        return (weights * rows[:, :_TERMS]).sum(dim=1).view(features.shape[:-1])
 
 
 class _State(NamedTuple):
@@ -138,7 +139,7 @@ class Dqn(Learner, ModelledPolicy):
         # The pseudo-Huber loss keeps one load spike from undoing days of learning.
         loss = (tuning.LARGE_ERROR**2 + (importance * error.square()).sum(dim=1)).sqrt().mean()
         # Line 12: one step, of AdamW (Loshchilov and Hutter, arXiv:1711.05101).
-        self.optimiser.zero_grad()
+        self.network.zero_grad()
         loss.backward()
         self.optimiser.step()
         self.loss = loss.item() - tuning.LARGE_ERROR
@@ -160,7 +161,7 @@ class Dqn(Learner, ModelledPolicy):
         best, typical = abs(costs[LONGEST].min()), np.sort(regrets[LONGEST])[len(states) // 2]
         scale = max(min(typical, best) + price, 1e-9 * best, 1e-20)
         features = np.vstack([regrets, outlooks, np.full(len(states), price)]).T / scale
-        return _State(features.astype(np.float32), switching / scale, scale)
+        return _State(features.astype(np.float32, order="C"), switching / scale, scale)
 
     def get_state(self) -> dict[str, Any]:
         moments = [torch.cat([m.flatten() for m in self._moments(name)]) for name in _MOMENTS]

@@ -26,11 +26,16 @@ class GroupedLinear(nn.Module):
 
     def __init__(self, groups: int, inputs: int, outputs: int) -> None:
         super().__init__()
-        self.weight = nn.Parameter(torch.zeros(groups, outputs, inputs))
-        self.bias = nn.Parameter(torch.zeros(groups, outputs))
+        self.weight = nn.Parameter(torch.zeros(groups, inputs, outputs))
+        self.bias = nn.Parameter(torch.zeros(groups, 1, outputs))
 
-    def forward(self, x: Tensor) -> Tensor:
-        return torch.baddbmm(self.bias.unsqueeze(2), self.weight, x.mT).mT
+    def forward(self, x: Tensor, groups: Tensor | None) -> Tensor:
+        """With `groups`, each row of x goes through the layer of that number."""
+        if groups is None:
+            return torch.baddbmm(self.bias, x, self.weight)
+        return torch.baddbmm(
+            self.bias.index_select(0, groups), x, self.weight.index_select(0, groups)
+        )
 
 
 class HyperQNetwork(nn.Module):
@@ -38,15 +43,25 @@ class HyperQNetwork(nn.Module):
 
     def __init__(self, inputs: int, hidden: tuple[int, ...], actions: int, groups: int) -> None:
         super().__init__()
-        self.actions, self.groups, layers = actions, groups, list[nn.Module]()
-        for widths in pairwise([inputs, *hidden, math.ceil(actions / groups)]):
-            layers += [GroupedLinear(groups, *widths), nn.ReLU()]
-        self.layers = nn.Sequential(*layers[:-1], nn.Sigmoid())
+        self.actions, self.groups, self.group_size = actions, groups, math.ceil(actions / groups)
+        widths = pairwise([inputs, *hidden, self.group_size])
+        self.layers = nn.ModuleList(GroupedLinear(groups, *each) for each in widths)
 
     def forward(self, states: Tensor) -> Tensor:
         """Return Q, with a row for each state and a column for each action."""
-        by_group: Tensor = self.layers(states.expand(self.groups, -1, -1))
+        by_group = self._through(states.expand(self.groups, -1, -1), None)
         return by_group.transpose(0, 1).flatten(1)[:, : self.actions]
+
+    def q_of(self, states: Tensor, actions: Tensor) -> Tensor:
+        """Return Q(s, a) for each pair. Only the network that holds the action is evaluated."""
+        own_group = self._through(states[:, None], actions // self.group_size)[:, 0]
+        return own_group.gather(1, actions[:, None] % self.group_size)[:, 0]
+
+    def _through(self, x: Tensor, groups: Tensor | None) -> Tensor:
+        *hidden, output = self.layers
+        for layer in hidden:
+            x = layer(x, groups).relu()
+        return torch.sigmoid(output(x, groups))
 
 
 class DqnPaper(Learner):
@@ -57,6 +72,7 @@ class DqnPaper(Learner):
     """
 
     kind = "dqn-paper"
+    network: HyperQNetwork
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -75,7 +91,9 @@ class DqnPaper(Learner):
         # Line 1: the network, the target network, the replay memory and the first state.
         self.adopt(HyperQNetwork(inputs, settings.hidden_units, count, groups), setup)
         self.learned.setdefault("cost_scale", 0.0)
-        self.optimiser = torch.optim.SGD(self.network.parameters(), settings.learning_rate)
+        self.optimiser = torch.optim.SGD(
+            self.network.parameters(), settings.learning_rate, fused=True
+        )
         self.replay = Replay(
             settings.replay_size, state=(inputs,), action=(), cost=(), next_state=(inputs,)
         )
@@ -90,8 +108,8 @@ class DqnPaper(Learner):
         self._state, allowed = self._encode(steps), (np.abs(self._actions - steps) <= left).all(1)
         stage = (self.learned["updates"] + 1) // self._settings.epsilon_step_intervals
         self.epsilon = 0.0 if self.frozen else max(10 - stage, 0) / 10
-        rng = self.rng("explore", now.observation.interval)
-        if rng.random() < self.epsilon:
+        rng = self.rng("explore", now.observation.interval) if self.epsilon else None
+        if rng and rng.random() < self.epsilon:
             return Action(bank_steps=self._actions[rng.choice(np.flatnonzero(allowed))])
         with torch.no_grad():
             q = self.network(torch.from_numpy(self._state[None]).float())[0].numpy()
@@ -129,10 +147,10 @@ class DqnPaper(Learner):
         gamma = self._settings.gamma
         cost = batch["cost"] * (1 - gamma) / max(2 * self.learned["cost_scale"], 1e-30)
         target = (cost + gamma * self.target_network(batch["next_state"]).amin(dim=1)).clamp(max=1)
-        q = self.network(batch["state"]).gather(1, batch["action"].long()[:, None])[:, 0]
+        q = self.network.q_of(batch["state"], batch["action"].long())
         loss = nn.functional.mse_loss(q, target) / 2
         # Line 12: one step of stochastic gradient descent.
-        self.optimiser.zero_grad()
+        self.network.zero_grad()
         loss.backward()  # type: ignore[no-untyped-call]
         self.optimiser.step()
         self.loss = loss.item()

@@ -17,8 +17,11 @@ AGENT_FORMAT_VERSION = 1
 
 
 def as_stored(parameters: Sequence[Tensor]) -> list[Tensor]:
-    """Return views as files hold them: each layer's inputs-by-outputs matrix, then its bias row."""
-    return [p.detach().unsqueeze(-2) if i % 2 else p.detach().mT for i, p in enumerate(parameters)]
+    """Return views as files hold them: each layer's inputs-by-outputs matrix, then its bias row.
+
+    `nn.Linear` has the transposes. A layer with an axis of groups is as it is stored.
+    """
+    return [{1: p[None], 2: p.transpose(0, -1)}.get(p.dim(), p).detach() for p in parameters]
 
 
 class Learner(Policy):
