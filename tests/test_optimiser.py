@@ -7,10 +7,11 @@ import pytest
 from feeders import BANKS, PLANT, REGULATOR, SMALL, plain_opendss, solve, write_feeder, write_series
 
 import cosim
-from cosim.optimisation import _constraints, _qp
+from cosim.optimisation import _constraints, _daqp
+from cosim.optimisation._daqp import InfeasibleError
 from cosim.optimisation._linearisers import AcLineariser
 from cosim.optimisation._problem import MovePrices, Problem
-from cosim.optimisation._qp import InfeasibleError, QuadraticProgram
+from cosim.optimisation._qp import QuadraticProgram
 from cosim.running._assembly import assemble
 from cosim.running._inputs import read_inputs
 
@@ -63,7 +64,7 @@ def test_many_plants_are_solved_exactly_a_few_at_a_time(needed, monkeypatch):
 
 def test_a_wrong_answer_from_the_solver_is_not_taken_for_an_optimum(monkeypatch):
     qp, program = QuadraticProgram(np.array([[5.0, 5], [5, 10]])), ([-16.0, -3], [-1, -1], [1, 1])
-    program, real, spoiled = np.array(program), daqp.solve, [_qp._SETTINGS]
+    program, real, spoiled = np.array(program), daqp.solve, [_daqp.SETTINGS]
 
     def sometimes_wrong(*arguments, **settings):
         x, *rest = real(*arguments, **settings)
@@ -71,7 +72,7 @@ def test_a_wrong_answer_from_the_solver_is_not_taken_for_an_optimum(monkeypatch)
 
     monkeypatch.setattr(daqp, "solve", sometimes_wrong)
     assert qp.solve(*program) == pytest.approx([1, -0.2], abs=1e-6)
-    spoiled.append(_qp._CAREFUL)
+    spoiled.append(_daqp.CAREFUL)
     with pytest.raises(cosim.SolverError, match="conditions of an optimum"):
         qp.solve(*program)
 

@@ -17,10 +17,10 @@ import numpy as np
 from cosim.core._arrays import Floats
 from cosim.optimisation import _tuning as tuning
 from cosim.optimisation._constraints import RelayBand
+from cosim.optimisation._daqp import InfeasibleError
 from cosim.optimisation._linearised import Linearisation
 from cosim.optimisation._objectives import Objective
 from cosim.optimisation._problem import MovePrices, Problem
-from cosim.optimisation._qp import InfeasibleError
 
 
 def step_price(objective: Objective) -> float:

@@ -9,8 +9,9 @@ import numpy as np
 
 from cosim.core._errors import InputError, RunError
 
-CHECKPOINT_FORMAT_VERSION = 2
-"""Version 1 is read as it is. It has no checksums, and lacks the state of later parts."""
+CHECKPOINT_FORMAT_VERSION = 3
+"""Earlier versions are read as they are. Version 1 has no checksums, and lacks the state of later
+parts. Up to version 2, `greedy` saved its costs or its mean row, in place of its rows."""
 
 
 def pack(state: dict[str, Any]) -> bytes:

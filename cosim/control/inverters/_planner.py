@@ -19,10 +19,10 @@ from cosim.core._step import Action, Conditions
 from cosim.models._lindistflow import magnitudes
 from cosim.optimisation import _tuning as optimiser
 from cosim.optimisation._constraints import VoltageBand
+from cosim.optimisation._daqp import InfeasibleError
 from cosim.optimisation._linearised import Linearisation
 from cosim.optimisation._linearisers import AcLineariser
 from cosim.optimisation._problem import Problem
-from cosim.optimisation._qp import InfeasibleError
 from cosim.optimisation._regulated import (
     settled,
     solve_at_taps,

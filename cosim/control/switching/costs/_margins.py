@@ -8,9 +8,9 @@ from cosim.control import _tuning as tuning
 from cosim.control._swings import Swings
 from cosim.core._arrays import Floats
 from cosim.core._scenario import Scenario
+from cosim.optimisation import _tuning as optimiser
 from cosim.optimisation._constraints import VoltageBand
 from cosim.optimisation._linearised import Linearisation
-from cosim.optimisation._tuning import LEAST_MARGIN_PU, TAP_STEP_PU
 
 
 class Margins:
@@ -45,8 +45,8 @@ class Margins:
         if not soft:
             return band
         # A wide margin is seldom all needed, so it is worth less for each pu of it.
-        worth = tuning.MARGIN_WORTH * self._objective.cost_per_pu * TAP_STEP_PU
-        weight = worth / (below + above + 2 * LEAST_MARGIN_PU) ** 2
+        worth = tuning.MARGIN_WORTH * self._objective.cost_per_pu * optimiser.TAP_STEP_PU
+        weight = worth / (below + above + 2 * optimiser.LEAST_MARGIN_PU) ** 2
         return band.between(band.low, band.high, np.minimum(weight, band.weight))
 
     def violation(self, v_squared: Floats) -> float:
