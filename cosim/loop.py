@@ -48,8 +48,8 @@ class Loop:
         slot = simulator.begin(self.schedule.slot(self.slot, simulator.steps, simulator.taps))
         view, before = self.sensors.view(slot), self.observation()
 
-        def ask_policy(occasion: Occasion, so_far: Action, told: Decision | None = None) -> Action:
-            wanted = self.policy.decide(Situation(occasion, before, view.after(so_far), told))
+        def ask_policy(occasion: Occasion, so_far: Action, known: Decision | None = None) -> Action:
+            wanted = self.policy.decide(Situation(occasion, before, view.after(so_far), known))
             return self.ledger.permit(wanted, so_far)
 
         planned = NO_ACTION if self._records else ask_policy("interval", NO_ACTION)
@@ -58,7 +58,7 @@ class Loop:
         switching = ask_policy("correction", planned, inverters.known_centrally(decision))
         told, slot = view.after(switching), slot.after(switching)
         if not switching.same_as(planned):
-            decision = inverters.decide_again(told, slot) or decision.overtaken()
+            decision = inverters.decide_again(told, slot) or decision.without_prediction()
         self.ledger.book(switching)
 
         record = self._solve(slot, told, switching, decision)
@@ -85,7 +85,7 @@ class Loop:
                 break
             self.ledger.follow(truth.slot)
             view = replace(view, slot=self.sensors.ended(view, truth.slot))
-            slot, switching, decision = truth.slot, NO_ACTION, decision.overtaken()
+            slot, switching, decision = truth.slot, NO_ACTION, decision.without_prediction()
             if repeats == _MAX_REPEATS or not (again := self.inverters.follow_voltage(view, slot)):
                 break
             decision = again

@@ -1,5 +1,6 @@
 """The capacitor policies against brute force, and what each may know."""
 
+import tracemalloc
 from itertools import product
 
 import numpy as np
@@ -77,6 +78,18 @@ def test_the_oracle_on_many_states_is_near_brute_force(run, tmp_path):
     oracle = run(master, capacitors="oracle", **options).summary
     assert oracle["cost_total"] == pytest.approx(np.min(costs, axis=0).sum(), rel=0.005)
     assert "linearised" in oracle["searched_on"]
+
+
+def test_the_oracle_on_4096_priced_states_needs_little_memory(run, tmp_path):
+    banks = "".join(f"new capacitor.c{i} bus1=b2 kv=12.47 kvar={10 + i}\n" for i in range(12))
+    master = write_feeder(tmp_path, SMALL, banks)
+    tracemalloc.start()
+    try:
+        result = run(master, capacitors="oracle", switch_cost=1e-9, fixed_state="0" * 12, slots=10)
+        assert tracemalloc.get_traced_memory()[1] < 100e6
+    finally:
+        tracemalloc.stop()
+    assert result.summary["switches"] == 12
 
 
 def test_a_hindsight_search_says_when_its_model_had_no_solution(run, tmp_path):

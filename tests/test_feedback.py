@@ -104,7 +104,7 @@ def test_the_estimate_averages_the_noise_of_many_readings(run, tmp_path):
     assert np.sqrt(np.mean(miss**2)) < 0.35 * options["voltage_noise_pu"]
 
 
-def test_the_margin_for_doubt_narrows_as_readings_come_in(run, tmp_path):
+def test_the_margin_for_uncertainty_narrows_as_readings_come_in(run, tmp_path):
     master = write_feeder(tmp_path, SMALL, PLANT.replace("kva=550", "kva=2500"))
     result = run(master, objective="energy", cvr_factors="1,2", **steady_and_noisy(tmp_path))
     margin = result.slots["v_min_pu"] - 0.95

@@ -71,7 +71,7 @@ TAPS = {"regulators": "controlled", "capacitors": "smoothed", "inverters": "off"
 SPIKES = np.tile([0] * 12 + [1] + [0] * 7, 3)
 
 
-def test_taps_that_mended_a_spike_do_not_go_back_to_meet_the_next(clearance):
+def test_taps_that_corrected_a_spike_do_not_go_back_to_meet_the_next(clearance):
     inside, result = clearance(REGULATED, SPIKES, **TAPS)
     taps = result.regulators["reg"].to_numpy()
     assert inside[11] < 1.5 * TAP_STEP

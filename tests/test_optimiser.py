@@ -7,7 +7,7 @@ import pytest
 from feeders import BANKS, PLANT, REGULATOR, SMALL, plain_opendss, solve, write_feeder, write_series
 
 import cosim
-from cosim.optimisation import _constraints, _daqp
+from cosim.optimisation import _constraints, _daqp, _tuning
 from cosim.optimisation._daqp import InfeasibleError
 from cosim.optimisation._linearisers import AcLineariser
 from cosim.optimisation._problem import MovePrices, Problem
@@ -24,7 +24,8 @@ def least_squares(a, residual, limit, rows=None, low=None, high=None):
 
 
 @pytest.mark.parametrize(("seed", "size"), [(0, 8), (2, 8), (4, 8), (5, 8), (1, 250)])
-def test_singular_and_pinned_programs_singly_and_in_a_batch(seed, size):
+def test_singular_and_pinned_programs_singly_and_in_a_batch(seed, size, monkeypatch):
+    monkeypatch.setattr("cosim.optimisation._qp.CAREFUL", None)  # It would hide a broken batch.
     rng = np.random.default_rng(seed)
     a = rng.normal(size=(30, 1)) + 10.0**-seed * rng.normal(size=(30, size))
     a[:, 1], a[:, 2] = a[:, 0], 0
@@ -62,13 +63,23 @@ def test_many_plants_are_solved_exactly_a_few_at_a_time(needed, monkeypatch):
     assert max(sizes) < size / 3
 
 
-def test_a_wrong_answer_from_the_solver_is_not_taken_for_an_optimum(monkeypatch):
+def test_plants_with_equal_sensitivities_share_evenly():
+    a = np.array([[1.0, 1, 0.2], [2, 2, -1], [0.5, 0.5, 3]])
+    x = QuadraticProgram(a.T @ a).solve(-a.T @ a @ [1, 0, 0.3], -np.ones(3), np.array([1, 0.7, 1]))
+    assert x == pytest.approx([0.5, 0.5, 0.3], abs=1e-4)
+
+
+@pytest.mark.parametrize("fault", ["not stationary", "not feasible"])
+def test_a_wrong_answer_from_the_solver_is_not_taken_for_an_optimum(monkeypatch, fault):
     qp, program = QuadraticProgram(np.array([[5.0, 5], [5, 10]])), ([-16.0, -3], [-1, -1], [1, 1])
     program, real, spoiled = np.array(program), daqp.solve, [_daqp.SETTINGS]
 
-    def sometimes_wrong(*arguments, **settings):
-        x, *rest = real(*arguments, **settings)
-        return (0.9 * x if settings in spoiled else x), *rest
+    def sometimes_wrong(hessian, gradient, rows, high, low, **settings):
+        if settings not in spoiled:
+            return real(hessian, gradient, rows, high, low, **settings)
+        if fault == "not feasible":
+            return real(hessian, gradient, rows, 100 * high, 100 * low, **settings)
+        return real(hessian, 0.9 * gradient, rows, high, low, **settings)
 
     monkeypatch.setattr(daqp, "solve", sometimes_wrong)
     assert qp.solve(*program) == pytest.approx([1, -0.2], abs=1e-6)
@@ -77,11 +88,18 @@ def test_a_wrong_answer_from_the_solver_is_not_taken_for_an_optimum(monkeypatch)
         qp.solve(*program)
 
 
-@pytest.mark.parametrize("priced", [False, True])
-def test_the_problem_with_every_family_of_rows_matches_its_cvxpy_statement(tmp_path, priced):
+@pytest.mark.parametrize(
+    ("v_min_pu", "price", "row_groups"),
+    [(0.94, 0, 32), (0.94, 0.01, 32), (0.99, 0, 32), (1.02, 0, 1)],
+)
+def test_the_problem_with_every_family_of_rows_matches_its_cvxpy_statement(
+    tmp_path, monkeypatch, v_min_pu, price, row_groups
+):
+    """The bands are one that binds, one that cannot be kept, and one far off with few rows."""
+    monkeypatch.setattr(_tuning, "ROW_GROUPS", row_groups)
     master = write_feeder(tmp_path, SMALL, REGULATOR, BANKS, PLANT)
     options = {"capacitors": "fixed", "enforce_band": True, "start_slot": 700, "slots": 1}
-    scenario = cosim.load_scenario(master, target_pu=0.96, v_min_pu=0.99, **options)
+    scenario = cosim.load_scenario(master, target_pu=0.9, v_min_pu=v_min_pu, **options)
     with assemble(read_inputs(scenario)) as parts:
         loop, slot = parts.loop, parts.loop.step().record.slot
     lineariser = AcLineariser(loop.inverters.controller.ac, loop.objective, scenario)
@@ -90,29 +108,25 @@ def test_the_problem_with_every_family_of_rows_matches_its_cvxpy_statement(tmp_p
     lower, upper = variables.bounds(slot)
     lower[variables.banks], upper[variables.banks] = 0, 1
     lower[variables.taps], upper[variables.taps] = -16, 16
-    relays = model.relays.between(np.array([123.0, -np.inf]), np.array([124.0, np.inf]))
-    price = np.zeros(variables.count)
-    price[variables.slow] = 1e-3 * priced
+    relays = model.relays.between(np.array([117.0, -np.inf]), np.array([121.0, np.inf]))
+    prices = np.zeros(variables.count)
+    prices[variables.slow] = price
     problem = Problem(model, [band])
-    ours = problem.solve(lower, upper, [relays], MovePrices(model.x, price) if priced else None)
+    ours = problem.solve(lower, upper, [relays], MovePrices(model.x, prices) if price else None)
 
     move = cp.multiply(variables.spans, cp.Variable(variables.count))
     v_squared, reading = (
         model.values[c.name] + model.sensitivities.of[c.name] @ move for c in (band, relays)
     )
-    cost = model.cost + model.gradient @ move + price @ cp.abs(move)
-    cost += cp.sum_squares(model.sensitivities.v_squared @ move)
+    cost = cp.sum_squares(v_squared - 0.9**2) + prices @ cp.abs(move)
     cost += band.weight @ (cp.pos(band.low - v_squared) ** 2 + cp.pos(v_squared - band.high) ** 2)
-    limits = [
-        lower <= model.x + move,
-        model.x + move <= upper,
-        reading[0] >= 123,
-        reading[0] <= 124,
-    ]
+    limits = [lower <= model.x + move, model.x + move <= upper, cp.abs(reading[0] - 119) <= 2]
     best = cp.Problem(cp.Minimize(cost), limits).solve(cp.CLARABEL)
-    assert problem.cost(ours) + price @ np.abs(ours - model.x) == pytest.approx(best, rel=1e-3)
+    assert problem.cost(ours) + prices @ np.abs(ours - model.x) == pytest.approx(best, rel=1e-4)
+    assert (ours - model.x) / variables.spans == pytest.approx(
+        move.value / variables.spans, abs=0.01
+    )
     assert band.violation(model.v_squared_at(ours)).min() < 0
-    assert model.value_at(relays.name, ours)[0] == pytest.approx(123, abs=1e-6)
 
 
 class HeadCurrent(_constraints.Constraint):

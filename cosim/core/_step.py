@@ -173,8 +173,8 @@ class Decision:
     volts: Complexes | None = None
     """Every node's voltage, from a model so good that the simulator had best start from it."""
 
-    def overtaken(self) -> "Decision":
-        """Return the same setpoints, once a bank or a tap has moved under them."""
+    def without_prediction(self) -> "Decision":
+        """Return the same setpoints, to be predicted again since a bank or a tap has moved."""
         acted = self.v_pu if self.v_acted_pu is None else self.v_acted_pu
         return replace(self, v_pu=None, v_acted_pu=acted, volts=None)
 

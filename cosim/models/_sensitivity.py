@@ -30,6 +30,10 @@ _SOLVED_TOGETHER = 16
 """The columns of so many controls stay in the processor's cache."""
 
 
+VoltsPerControl = tuple[Any, Floats]
+"""dV, with a column for each control, as a sparse complex matrix times a dense real one."""
+
+
 class Injections(NamedTuple):
     """Entries of D: one unit of `controls[i]` injects `amps[i]` at `nodes[i]`."""
 
@@ -102,8 +106,7 @@ class Jacobian:
         amps = np.where(d.nodes == ac.grid.circuit.ground, 0, d.amps)
         return cls(volts, slot.steps, slot.taps, a, b, d.nodes, d.controls, amps)
 
-    def volts_per_control(self, grid: Grid, controls: int) -> tuple[Any, Floats]:
-        """Return dV for each control as a product of two matrices, the first of them sparse."""
+    def volts_per_control(self, grid: Grid, controls: int) -> VoltsPerControl:
         across, size = grid.across_legs, len(self.volts)
         if not controls:
             return sparse.csr_array((size, 0), dtype=complex), np.zeros((0, 0))

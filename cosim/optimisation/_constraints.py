@@ -7,7 +7,7 @@ then linearised, carried where they can bind, and obeyed by the inverters, banks
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +16,7 @@ from cosim.core._arrays import Bools, Complexes, Floats, Ints
 from cosim.core._scenario import Scenario, enforces_band
 from cosim.models._powerflow import AcModel
 from cosim.models._regulators import Relays
-from cosim.models._sensitivity import Jacobian
+from cosim.models._sensitivity import Jacobian, VoltsPerControl
 from cosim.optimisation import _tuning as tuning
 from cosim.optimisation._devices import Variables
 from cosim.optimisation._objectives import Objective
@@ -45,7 +45,7 @@ class Quantity:
         taps = self.ac.grid.feeder.regulators.initial_taps
         return len(self.measure(self.ac.models.at(taps).w[self.nodes], taps))
 
-    def sensitivity(self, jacobian: Jacobian, variables: Variables, dv: Any) -> Floats:
+    def sensitivity(self, jacobian: Jacobian, variables: Variables, dv: VoltsPerControl) -> Floats:
         """Return a column for each control, by central differences along dV = dv[0] @ dv[1]."""
         volts, rows = jacobian.volts[self.nodes], dv[0][self.nodes]
         dv_nodes = rows.real @ dv[1] + 1j * (rows.imag @ dv[1])
@@ -68,7 +68,7 @@ class TerminalVoltage(Quantity):
     def measure(self, volts: Complexes, taps: Floats) -> Floats:
         return self.ac.grid.terminal_pu(volts)
 
-    def sensitivity(self, jacobian: Jacobian, variables: Variables, dv: Any) -> Floats:
+    def sensitivity(self, jacobian: Jacobian, variables: Variables, dv: VoltsPerControl) -> Floats:
         return np.asarray((self.ac.grid.terminal_change(jacobian.volts) @ dv[0]).real @ dv[1])
 
 
@@ -111,7 +111,7 @@ class VoltageBand(Constraint):
     def measure(self, volts: Complexes, taps: Floats) -> Floats:
         return self.ac.squared(volts)
 
-    def sensitivity(self, jacobian: Jacobian, variables: Variables, dv: Any) -> Floats:
+    def sensitivity(self, jacobian: Jacobian, variables: Variables, dv: VoltsPerControl) -> Floats:
         """d|V|^2 = 2 Re(conj(V) dV)"""
         doubled = sparse.diags_array(2 * self.ac.grid.monitored(jacobian.volts).conj())
         return np.asarray((doubled @ self.ac.grid.to_monitored @ dv[0]).real @ dv[1])

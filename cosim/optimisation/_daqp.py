@@ -47,7 +47,7 @@ def by_working_set(
     Of many plants, most end at a limit. So each round solves for the variables that are off their
     bounds and those whose reduced gradient promises most, and holds the rest.
     """
-    size, violation = len(g), np.inf
+    size, is_feasible, violation = len(g), False, np.inf
     lower, upper = low[:size], high[:size]
     x, row_duals = np.clip(start, lower, upper), np.zeros(len(rows))
     gradient, working = g + hessian @ x, np.flatnonzero(np.isinf(upper))
@@ -56,7 +56,7 @@ def by_working_set(
         step = np.clip(x - reduced, lower, upper) - x
         step[working] = 0
         would_move = np.abs(step) > settings["primal_tol"]
-        if not violation and not would_move.any():
+        if is_feasible and not would_move.any():
             break
         # Where few would move, those that are nearest to moving fill the set.
         order = np.argsort(np.where(would_move, step * reduced, np.abs(reduced)))
@@ -66,10 +66,12 @@ def by_working_set(
         part = damped, gradient[working], rows.take(working, axis=1)
         program = *part, (high - now)[kept], (low - now)[kept]
         try:
-            (move, duals), violation = answer(daqp.solve(*program, **settings)), 0.0
+            move, duals = answer(daqp.solve(*program, **settings))
+            is_feasible, violation = True, np.inf
         except SolverError:
             # With the rows elastic, their duals point to the held variables that would help.
-            (move, duals), before = _with_elastic_rows(*program), violation or np.inf
+            move, duals = _with_elastic_rows(*program)
+            is_feasible, before = False, violation
             if (violation := float(np.linalg.norm(duals[len(working) :]))) > _STALLED * before:
                 raise InfeasibleError("No setting meets the constraints.") from None
         move = np.clip(move, (lower - x)[working], (upper - x)[working])
@@ -84,7 +86,7 @@ def by_working_set(
 def _with_elastic_rows(
     hessian: Floats, g: Floats, rows: Floats, high: Floats, low: Floats
 ) -> Answer:
-    """Solve with a penalised slack on each row, and leave the slacks out of the answer."""
+    """Solve a program, given in DAQP's order, with a penalised slack on each row."""
     count, size = rows.shape
     hessian, g = block_diag(hessian, np.eye(count)), np.append(g, np.zeros(count))
     rows, room = np.hstack([rows, _ELASTICITY * np.eye(count)]), np.full(count, np.inf)

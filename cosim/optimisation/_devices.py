@@ -65,6 +65,12 @@ class ReactivePower(Device):
         return inverter_injections(self.grid, volts, 1j)
 
 
+class Pools(Device):
+    """Groups of inverters, each from -1 at its lowest kvar to 1 at its highest."""
+
+    name = ReactivePower.name
+
+
 class Curtailment(Device):
     """The kW that each plant gives up."""
 

@@ -13,7 +13,7 @@ import numpy as np
 from cosim.core._arrays import Floats, Ints
 from cosim.optimisation import _tuning as tuning
 from cosim.optimisation._constraints import RelayBand, VoltageBand
-from cosim.optimisation._devices import Device, Variables
+from cosim.optimisation._devices import Pools, Variables
 from cosim.optimisation._objectives import Deviation, Objective
 from cosim.optimisation._qp import QuadraticProgram
 
@@ -134,9 +134,11 @@ class Linearisation(NamedTuple):
         """
         whole, variables, pools = self.sensitivities, self.variables, tuning.PLANT_POOLS
         *_, banks, taps = variables.devices
-        pool = Device(banks.grid, np.ones(pools))
-        pool.name = "kvar"
-        smaller, kvar, slow = Variables([pool, banks, taps]), variables.kvar, variables.slow
+        smaller, kvar, slow = (
+            Variables([Pools(banks.grid, np.ones(pools)), banks, taps]),
+            variables.kvar,
+            variables.slow,
+        )
         basis = np.zeros((variables.count, smaller.count))
         basis[np.arange(kvar.stop), whole.plant_pools] = np.ptp(bounds[:, kvar], axis=0) / 2
         basis[slow, pools:] = np.eye(smaller.count - pools)

@@ -65,8 +65,8 @@ class AcLineariser:
     def __init__(self, ac: AcModel, objective: Objective, scenario: Scenario) -> None:
         self.ac, self.objective, grid = ac, objective, ac.grid
         self.capacitors, self.taps = Capacitors(grid), TapChangers(grid)
-        plants = [ReactivePower(grid), Curtailment(grid)][: 1 + scenario.curtail]
-        self.variables = Variables([*plants, self.capacitors, self.taps])
+        curtailment = [Curtailment(grid)] if scenario.curtail else []
+        self.variables = Variables([ReactivePower(grid), *curtailment, self.capacitors, self.taps])
         self.band, self._terminals = VoltageBand(ac, objective), TerminalVoltage(ac, objective)
         self._enforced = [kind(ac, objective) for kind, on in CONSTRAINTS.items() if on(scenario)]
         self.relays: RelayBand | None = None
@@ -129,7 +129,7 @@ class AcLineariser:
         self._jacobian, self._taken_at = jacobian, index
 
     def get_state(self) -> dict[str, Any]:
-        return {
+        return {  # The keys are those of released checkpoints.
             "tangent": self._jacobian and vars(self._jacobian),
             "taken_at": self._taken_at,
             "backward": self.relays and self.relays.backward,

@@ -1,7 +1,6 @@
 """What a slot costs. Each objective has its value, its gradient and its Hessian here."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from cosim.core._feeder import Feeder
 from cosim.core._scenario import Scenario, enforces_band
 from cosim.core._step import Conditions, Truth
 from cosim.models._powerflow import AcModel
-from cosim.models._sensitivity import Jacobian
+from cosim.models._sensitivity import Jacobian, VoltsPerControl
 from cosim.optimisation import _tuning as tuning
 from cosim.optimisation._devices import Variables
 
@@ -58,9 +57,14 @@ class Objective:
         raise NotImplementedError
 
     def hessian(
-        self, ac: AcModel, jacobian: Jacobian, variables: Variables, dv: Any, dv_squared: Floats
+        self,
+        ac: AcModel,
+        jacobian: Jacobian,
+        variables: Variables,
+        dv: VoltsPerControl,
+        dv_squared: Floats,
     ) -> Floats:
-        """Return the Hessian, given the sensitivities of |V|^2, and of V as two factors."""
+        """Return the Hessian, given the sensitivities of V and of |V|^2."""
         raise NotImplementedError
 
     def cost(self, truth: Truth) -> float:
@@ -107,7 +111,12 @@ class Deviation(Objective):
         return float(deviation.dot(deviation)), 2 * deviation.dot(dv_squared)
 
     def hessian(
-        self, ac: AcModel, jacobian: Jacobian, variables: Variables, dv: Any, dv_squared: Floats
+        self,
+        ac: AcModel,
+        jacobian: Jacobian,
+        variables: Variables,
+        dv: VoltsPerControl,
+        dv_squared: Floats,
     ) -> Floats:
         return 2 * (dv_squared.T @ dv_squared)
 
@@ -133,7 +142,12 @@ class NetEnergy(Objective):
         return kw * self.slot_hours, watts / 1e3 * self.slot_hours
 
     def hessian(
-        self, ac: AcModel, jacobian: Jacobian, variables: Variables, dv: Any, dv_squared: Floats
+        self,
+        ac: AcModel,
+        jacobian: Jacobian,
+        variables: Variables,
+        dv: VoltsPerControl,
+        dv_squared: Floats,
     ) -> Floats:
         """That of the losses, with a little for the loads, which keeps a tap's move finite."""
         loads = self.cost_per_pu / (2 * self.nodes) * (dv_squared.T @ dv_squared)

@@ -5,7 +5,8 @@
                 low <= y(x) + slack <= high           `define_soft_rows`, as for the voltage band
                 low <= y(x) <= high                   `define_hard_rows`, as for the relays
 
-cost(x) and each y(x) are those of a `Linearisation`, so this is a convex QP.
+cost(x) and each y(x) are those of a `Linearisation`, so this is a convex QP. Where many soft
+rows cannot be met, a few stand for them all, and their penalty is then an approximation.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.core._arrays import Floats, Ints, no_ints
+from cosim.core._arrays import Bools, Floats, Ints, no_ints
 from cosim.optimisation import _tuning as tuning
 from cosim.optimisation._constraints import Constraint
 from cosim.optimisation._linearised import Linearisation
@@ -71,13 +72,20 @@ def define_hard_rows(model: Linearisation, constraint: Constraint, start: Floats
 def define_soft_rows(
     model: Linearisation, constraint: Constraint, start: Floats, carried: Ints, violation: Floats
 ) -> LinearRows:
-    """Return the `carried` rows, each weighted to stand for all that its group has violated."""
+    """Return the `carried` rows. Each violated one stands for the rest of its group, so its weight
+    is multiplied by the group's whole violation over that of the group's carried rows.
+    """
     assert constraint.weight is not None
-    sides = 2 * model.sensitivities.row_groups(constraint.name) + (violation > 0)
-    size, own = np.abs(violation), sides[carried]
-    everyone, seen = np.bincount(sides, size)[own], np.bincount(own, size[carried])[own]
-    share = np.maximum(everyone / np.maximum(seen, 1e-12), 1) ** (size[carried] > 0)
-    return _rows(model, constraint, start, carried, constraint.weight[carried] * share)
+    labels, size = _labels(model, constraint, violation > 0), np.abs(violation)
+    own = labels[carried]
+    of_group, of_carried = np.bincount(labels, size)[own], np.bincount(own, size[carried])[own]
+    factor = np.where(size[carried] > 0, np.maximum(of_group / np.maximum(of_carried, 1e-12), 1), 1)
+    return _rows(model, constraint, start, carried, constraint.weight[carried] * factor)
+
+
+def _labels(model: Linearisation, constraint: Constraint, is_high: Bools) -> Ints:
+    """Return a label for each row, shared by those that respond alike and are on the same side."""
+    return 2 * model.sensitivities.row_groups(constraint.name) + is_high
 
 
 def _rows(
@@ -147,7 +155,7 @@ class Problem:
         """Return the moves. After them, the QP has a slack for each soft row, which come first."""
         sensitivities, (controls, sign, low, high, price) = self.model.sensitivities, moves
         gradient = self.model.gradient_at(start)[controls]
-        if not families and isinstance(price, float):
+        if not families and not np.count_nonzero(price):
             return sensitivities.box_qp(controls.tobytes()).solve(gradient, low, high)
         nothing = LinearRows(np.zeros((0, len(start))), *np.zeros((3, 0)))
         rows = LinearRows(*map(np.concatenate, zip(nothing, *families, strict=True)))
@@ -167,23 +175,15 @@ class Problem:
         violation = constraint.violation(values)
         rows = np.flatnonzero(violation)
         rows = rows[np.argsort(-np.abs(violation[rows]))]
-        groups = self.model.sensitivities.row_groups(constraint.name)
-        return rows[np.unique(2 * groups[rows] + (violation[rows] > 0), return_index=True)[1]]
+        labels = _labels(self.model, constraint, violation > 0)
+        return rows[np.unique(labels[rows], return_index=True)[1]]
 
     def _carry(self, constraint: Constraint, values: Floats, worst: Ints) -> Ints:
-        """Add rows to those that are carried. Past a number, keep those that bind most."""
+        """Add rows to those that are carried. Past a number, keep those and the tightest."""
         rows = np.union1d(self._carried[constraint.name], worst)
         if len(rows) > tuning.MOST_ROWS:
-            above_low, below_high = (
-                (values - constraint.low)[rows],
-                (constraint.high - values)[rows],
-            )
-            room = np.minimum(above_low, below_high)
-            groups = self.model.sensitivities.row_groups(constraint.name)[rows]
-            order, leads = np.argsort(room), np.zeros(len(rows), dtype=bool)
-            sides = (2 * groups + (below_high < above_low))[order]
-            leads[np.unique(sides, return_index=True)[1]] = True
-            ranked = order[np.argsort(~(leads & (room[order] < 0)), kind="stable")]
-            rows = rows[ranked[: tuning.MOST_ROWS]]
+            room = np.minimum(values - constraint.low, constraint.high - values)
+            rows = rows[np.argsort(room[rows])]
+            rows = rows[np.argsort(~np.isin(rows, worst), kind="stable")][: tuning.MOST_ROWS]
         self._carried[constraint.name] = rows
         return rows

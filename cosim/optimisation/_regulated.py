@@ -82,14 +82,15 @@ def solve_at_taps(
 def solve_discrete(problem: Problem, lower: Floats, upper: Floats, price: float) -> Floats:
     """Return the best of both ways, with the taps where they will settle.
 
-    The bounds hold the taps where they are now, and each step from there costs `price`.
+    The bounds hold the taps where they are now, and each step from there costs `price`. There is
+    one option for each set of tap positions, from the continuous plan, from no kvar, and from now.
     """
     model = problem.model
     if model.relays is None:
         return problem.solve(lower, upper)
     taps = model.variables.taps
     start = lower[taps]
-    idle = settled(model, np.clip(0, lower, upper))
+    idle = settled(model, np.clip(np.zeros(len(lower)), lower, upper))
     if not (lower < upper).any():
         return idle
     planned = settled(model, solve_continuous(problem, lower, upper), start)

@@ -35,12 +35,8 @@ class _ConeController(Opf):
 
     def follow_plan(self, slot: Conditions, plan: SetpointPlan) -> Decision:
         assert self.planner is not None
-        model, x, kvar, taps = (
-            plan.model,
-            plan.x,
-            plan.model.variables.kvar,
-            plan.model.variables.taps,
-        )
+        model, x = plan.model, plan.x
+        kvar, taps = model.variables.kvar, model.variables.taps
         slot, solution = slot.after(model.variables.action(slot, x)), None
         if self.planner.trusts_relays:
             solution = self.solve(slot, x[kvar], relays=_relay_rows(plan))
@@ -49,7 +45,7 @@ class _ConeController(Opf):
         if solution is None or (settled(model, other, plan.start) != other).any():
             solution = self.solve(slot, x[kvar], hold=True)
         decision = _decision(solution)
-        return decision.overtaken() if (x[taps] != plan.start).any() else decision
+        return decision.without_prediction() if (x[taps] != plan.start).any() else decision
 
 
 class SocpRelaxed(_ConeController):

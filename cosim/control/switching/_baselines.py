@@ -43,11 +43,8 @@ class Realtime(Policy):
     def decide(self, now: Situation) -> Action:
         if now.occasion != "slot":
             return NO_ACTION
-        slot, left, variables = (
-            now.view.slot,
-            now.observation.operations_left,
-            self._lineariser.variables,
-        )
+        slot, left = now.view.slot, now.observation.operations_left
+        variables = self._lineariser.variables
         lower, upper = variables.bounds(slot)
         reach = np.clip([slot.bank_steps - left, slot.bank_steps + left], 0, self.banks.steps)
         lower[variables.banks], upper[variables.banks] = self._capacitors.closed(reach)

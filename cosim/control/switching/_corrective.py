@@ -27,15 +27,12 @@ class CorrectiveAction:
         self.violation_left *= tuning.RETRY_DECAY
 
     def decide(self, now: Situation, reach: Reach) -> Action:
-        model, devices, slot, decision = (
-            self._model,
-            self._model.devices,
-            now.view.slot,
-            now.inverters,
-        )
+        model, devices = self._model, self._model.devices
+        slot, decision = now.view.slot, now.inverters
         assert decision is not None
         q_kvar = 0 * slot.pv_kw if decision.action.q_kvar is None else decision.action.q_kvar
-        v_pu, row = decision.v_pu if decision.v_acted_pu is None else decision.v_acted_pu, None
+        v_pu = decision.v_pu if decision.v_acted_pu is None else decision.v_acted_pu
+        row = None
         if v_pu is None or decision.action.curtailed_kw is not None:
             row = model.row_for(slot, q_kvar)  # Banks and taps act before any plant is curtailed.
             v_pu = magnitudes(model.v_squared(row))
@@ -51,14 +48,14 @@ class CorrectiveAction:
         state, start = devices.state_in(slot), devices.state(now.observation)
         model.stand_at(slot)
         row = model.row_for(slot, q_kvar) if row is None else row
-        offset = v_pu**2 - model.v_squared(row)
-        model.v_squared(row)[:] += offset
+        offset = v_pu**2 - model.v_squared(row)  # The controller's voltages are the better ones.
+        row = model.shifted(row, offset)
         for _ in range(_MAX_ROUNDS):
-            row, before = row if is_first else model.band_alone(row), state
+            row = row if is_first else model.band_alone(row)
+            before = state
             state = model.search(row, state, start, prices, reach, tuning.CORRECTIVE_MARGIN)
             if np.abs(state - before).max(initial=0) <= tuning.LINEAR_STEPS:
                 break
-            row = model.row_for(slot.after(devices.action(state)), q_kvar)
-            model.v_squared(row)[:] += offset
+            row = model.shifted(model.row_for(slot.after(devices.action(state)), q_kvar), offset)
         self.violation_left = model.violation(row, state)
         return devices.action(state)

@@ -120,13 +120,27 @@ def cheapest_path(devices: SlowDevices, start: Ints, states: Ints, costs: Iterab
     arrival, came_from = devices.price(states, start), []
     for cost in costs:
         total = arrival + cost
-        best = total.argmin()
-        # No path leaves from a state that is dearer than coming to it from the best.
-        origins = np.flatnonzero(total <= total[best] + devices.price(states, states[best]))
-        onward = total[origins] + devices.price(states[:, None], states[origins])
-        arrival = onward.min(axis=1)
-        came_from.append(origins[onward.argmin(axis=1)].astype(np.int16))
-    path = [best]
+        arrival, origins = _cheapest_arrival(devices, states, total)
+        came_from.append(origins.astype(np.min_scalar_type(len(states))))
+    path = [total.argmin()]
     for origins in reversed(came_from[:-1]):
         path.append(origins[path[-1]])
     return np.array(path[::-1])
+
+
+def _cheapest_arrival(devices: SlowDevices, states: Ints, total: Floats) -> tuple[Floats, Ints]:
+    """Return the least cost of arriving in each state, and the state that it comes from."""
+    if len(states) < state_count(devices.everywhere):
+        options = total + devices.price(states[:, None], states)
+        return options.min(axis=1), options.argmin(axis=1)
+    # Among all the states, the devices can be moved one at a time, since their prices add up.
+    origins, after = np.arange(len(states)), len(states)
+    for count, price in zip(devices.highest - devices.lowest + 1, devices.prices, strict=True):
+        after //= count
+        shape, levels = (-1, count, after), np.arange(count)
+        options = (
+            total.reshape(shape)[:, None] + price * np.abs(levels[:, None] - levels)[..., None]
+        )
+        origins = np.take_along_axis(origins.reshape(shape), options.argmin(axis=2), 1).ravel()
+        total = options.min(axis=2).ravel()
+    return total, origins

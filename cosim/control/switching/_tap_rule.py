@@ -27,10 +27,8 @@ class WithTapRule(Policy):
         self._has_taps = action.taps is not None or (self._has_taps and now.occasion != "interval")
         if self._has_taps or now.occasion == "slot":
             return action
-        reach, steps = (
-            np.array(self._rule.devices.reach(now.observation)),
-            now.view.slot.after(action).bank_steps,
-        )
+        steps = now.view.slot.after(action).bank_steps
+        reach = np.array(self._rule.devices.reach(now.observation))
         reach[:, : len(steps)] = np.clip(steps, *reach[:, : len(steps)])
         return action | self._rule.decide(now, (reach[0], reach[1]))
 

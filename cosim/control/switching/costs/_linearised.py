@@ -31,26 +31,28 @@ from cosim.optimisation._regulated import settled, solve_continuous, solve_discr
 
 
 class LinearisedCosts(CostModel):
-    """A `margin` is the share of the voltages' swings to allow for: 0 where the slot is known."""
+    """A `margin` is the share of the swings to allow for: 1 in a plan, and 0 in a known slot."""
 
     def __init__(self, models: LinearModels, scenario: Scenario, response: Response) -> None:
         super().__init__(models, scenario, response)
         feeder, plants = models.grid.feeder, len(models.grid.feeder.inverters.names)
-        self._lineariser = each = AcLineariser(AcModel(models, 1e-5), self.objective, scenario)
-        self._variables, count = each.variables, each.variables.count
+        self._lineariser = lineariser = AcLineariser(
+            AcModel(models, 1e-5), self.objective, scenario
+        )
+        self._variables, count = lineariser.variables, lineariser.variables.count
         self.knows_each_slot = knows_exactly(scenario)
         """Whether a relay can be placed within its dead band, and a violation corrected at once."""
         # Checkpoints hold rows, so their order stays. The relays and the terminals come first.
-        measured = {quantity.name: quantity.size for quantity in each.quantities()}
+        measured = {quantity.name: quantity.size for quantity in lineariser.quantities()}
         sizes = {"x": count, VoltageBand.name: 0, "cost": 1, "gradient": count} | measured
         sizes |= {"q_min": plants, "q_max": plants}
         edges = np.cumsum([0, *sizes.values()]).tolist()
         self._parts = dict(zip(sizes, map(slice, edges, edges[1:]), strict=True))
         self._measured, self.width = list(measured), edges[-1]
-        self.margins = Margins(each.band, scenario)
+        self.margins = Margins(lineariser.band, scenario)
         self.standing: Floats = np.append(
-            each.capacitors.closed(feeder.banks.initial_steps),
-            feeder.regulators.initial_positions[each.taps.leaders],
+            lineariser.capacitors.closed(feeder.banks.initial_steps),
+            feeder.regulators.initial_positions[lineariser.taps.leaders],
         )
         """Where the banks and taps were last seen. Regulators that act respond from there."""
 
@@ -65,9 +67,7 @@ class LinearisedCosts(CostModel):
         if self.objective.enforces_band:
             self.margins.learn(model, v_squared, records[-1].uncertainty_pu)
         self.stand_at(slot)
-        row = self._row(slot, model)
-        self.v_squared(row)[:] = v_squared.mean(axis=0)
-        return row[None]
+        return self.shifted(self._row(slot, model), v_squared.mean(axis=0) - model.v_squared)[None]
 
     def row_for(self, slot: Conditions, q_kvar: Floats) -> Floats:
         """Return the AC model's row for a slot that has not been solved."""
@@ -77,6 +77,12 @@ class LinearisedCosts(CostModel):
     def v_squared(self, row: Floats) -> Floats:
         """Return the part of a row that holds its |V|^2."""
         return row[self._parts[VoltageBand.name]]
+
+    def shifted(self, row: Floats, change: Floats) -> Floats:
+        """Return a row whose |V|^2 are higher by `change`."""
+        row = row.copy()
+        row[self._parts[VoltageBand.name]] += change
+        return row
 
     def band_alone(self, row: Floats) -> Floats:
         """Return a row in which losses and energy cost nothing, so that only the band moves it."""
@@ -158,10 +164,18 @@ class LinearisedCosts(CostModel):
         self, row: Floats, margin: float, with_voltages: bool = False
     ) -> tuple[Problem, Floats]:
         """Return a row's problem, and its lower and upper bounds with the banks and taps held."""
-        each, parts = self._lineariser, {name: row[part] for name, part in self._parts.items()}
+        lineariser, parts = (
+            self._lineariser,
+            {name: row[part] for name, part in self._parts.items()},
+        )
         values = {name: parts[name] for name in self._measured}
         model = Linearisation(
-            each.sensitivities, parts["x"], values, parts["cost"][0], parts["gradient"], each.relays
+            lineariser.sensitivities,
+            parts["x"],
+            values,
+            parts["cost"][0],
+            parts["gradient"],
+            lineariser.relays,
         ).with_voltages(self.v_squared(row), self.objective)
         bounds = np.array([model.x, model.x])
         bounds[:, self._variables.slow] = self.standing
@@ -170,15 +184,15 @@ class LinearisedCosts(CostModel):
         band = self.margins.band(margin, soft=not self.knows_each_slot)
         if self.response == "optimise" and len(parts["q_min"]) > optimiser.PLANT_POOLS:
             # The voltages are most of the work, and the cost does without them.
-            needed = {RelayBand.name, *(c.name for c in each.constraints(band))}
+            needed = {RelayBand.name, *(c.name for c in lineariser.constraints(band))}
             needed |= {VoltageBand.name} if with_voltages else set()
             model, bounds = model.pooled(bounds, needed & values.keys())
-        problem = Problem(model, each.constraints(band))
+        problem = Problem(model, lineariser.constraints(band))
         if self.objective.enforces_band and self.knows_each_slot and margin == 1:
             # A margin bars a move towards the edge, and forces none: that is left to corrective
             # action. Otherwise the taps would follow the load like a regulator with no dead band.
             relaxed = band.relaxed_to(model.v_squared_at(self._response(problem, bounds)))
-            problem.constraints = each.constraints(relaxed)
+            problem.constraints = lineariser.constraints(relaxed)
         return problem, bounds
 
     def _outcomes(self, row: Floats, states: Ints, margin: float) -> tuple[Floats, Floats]:
@@ -203,12 +217,8 @@ class LinearisedCosts(CostModel):
 
     def _on_curves(self, model: Linearisation, x: Floats) -> Floats:
         """Return `x` with each inverter moved along its volt-var curve from where it was."""
-        kvar, curve, name, x = (
-            model.variables.kvar,
-            self.scenario.voltvar,
-            TerminalVoltage.name,
-            x.copy(),
-        )
+        curve, name = self.scenario.voltvar, TerminalVoltage.name
+        kvar, x = model.variables.kvar, x.copy()
         x[kvar], kva = model.x[kvar], model.variables.spans[kvar]
         v_pu, per_share = model.value_at(name, x), model.sensitivities.of[name][:, kvar] * kva
         before = q_share(curve, model.values[name])
@@ -228,7 +238,8 @@ class LinearisedCosts(CostModel):
         if self.response != "optimise":
             bounds[:, variables.kvar] = x0[variables.kvar]
         origin, price = x0.copy(), np.zeros(variables.count)
-        origin[decided], *bounds[:, decided] = self._levels(np.array([current, *reach]))
+        origin[decided] = self._levels(current[None])[0]
+        bounds[:, decided] = self._levels(np.array(reach))
         price[decided] = prices
         price[variables.banks] *= self.devices.highest[:banks]
         levels = {

@@ -86,7 +86,10 @@ class ReducedCosts(CostModel):
         return np.asarray((apart**2).sum(axis=2))
 
     def search(self, row: Floats, start: Ints, current: Ints, prices: Floats, reach: Reach) -> Ints:
-        """Descend the cost's quadratic at `start`, by one step of one or two banks at a time."""
+        """Descend the cost's quadratic at `start`, by one step of one or two banks at a time.
+
+        Steps i and j together change the cost by alone[i] + alone[j] + X[i, j], and their prices.
+        """
         state = np.minimum(np.maximum(start, reach[0]), reach[1])
         planned, actual, lower, upper = (row[part] for part in self._parts)
         banks = self._c.dot(self._closed(state))
@@ -96,9 +99,9 @@ class ReducedCosts(CostModel):
         alone = effects.dot(actual + banks + self._a.dot(q_kvar)) + cross.diagonal() / 2
         for _ in range(self.devices.highest.sum()):
             moved = state + _UP_AND_DOWN
-            toll = prices * (np.abs(moved - current) - np.abs(state - current))
-            toll[(moved < reach[0]) | (moved > reach[1])] = np.inf
-            single = alone + toll.ravel()
+            price = prices * (np.abs(moved - current) - np.abs(state - current))
+            price[(moved < reach[0]) | (moved > reach[1])] = np.inf
+            single = alone + price.ravel()
             change = single[:, None] + single + pairs
             np.fill_diagonal(change, single)
             best = divmod(int(change.argmin()), len(single))
