@@ -1,6 +1,7 @@
 """Measure cosim against OpenDSS itself, side by side, as medians. Run it on an idle machine.
 
-PARTS are any of: loops, socp, jobs, scale, profiles, startup, year. The default is the first four.
+PARTS are any of: loops, socp, jobs, scale, plants, profiles, startup, year. The default is the
+first four.
 """
 
 import json
@@ -45,15 +46,28 @@ LARGE_CASES: dict[str, dict[str, Any]] = {
         "regulators": "controlled",
     },
 }
+PLANT_CASES: dict[str, dict[str, Any]] = {
+    "fixed, regulators acting": {"capacitors": "fixed", "regulators": "native"},
+    "dqn, regulators acting": {"regulators": "native"},
+    "dqn, taps locked": {"regulators": "locked"},
+    "energy, taps controlled": {
+        "objective": "energy",
+        "inverters": "corrected",
+        "capacitors": "smoothed",
+        "regulators": "controlled",
+    },
+}
 
 
 @click.command(help=__doc__)
 @click.argument(
     "parts",
     nargs=-1,
-    type=click.Choice(["loops", "socp", "jobs", "scale", "profiles", "startup", "year"]),
+    type=click.Choice(["loops", "socp", "jobs", "scale", "plants", "profiles", "startup", "year"]),
 )
-@click.option("--large-feeder", metavar="FILE", help="The IEEE 8500-node feeder's Master.dss.")
+@click.option(
+    "--large-feeder", metavar="FILE", help="A master file, such as the 8500-node feeder's."
+)
 @click.option("--repeats", default=5, help="Rounds to take the median of (5).")
 @click.option("--slots", default=2880, help="Slots in a round on ieee123 (2880).")
 def main(parts: tuple[str, ...], large_feeder: str | None, repeats: int, slots: int) -> None:
@@ -71,6 +85,8 @@ def main(parts: tuple[str, ...], large_feeder: str | None, repeats: int, slots: 
             jobs(repeats, Path(scratch, "study"))
         if "scale" in parts:
             scale(large_feeder, repeats, out)
+        if "plants" in parts:
+            plants(large_feeder or "ieee123", repeats, out)
         if "profiles" in parts:
             profile_speed(repeats, Path(scratch))
         if "startup" in parts:
@@ -130,6 +146,23 @@ def socp(slots: int, repeats: int) -> None:
         rounds = [[seconds(feeder, name) for name in names] for _ in range(repeats)]
         rows.append((feeder, *(f"{median(each) * 1e3:.1f}" for each in zip(*rounds, strict=True))))
     show_table(["ms a slot", *names], rows)
+
+
+def plants(feeder: str, repeats: int, out: Path) -> None:
+    """Time 15 slots at noon with ever more plants, after an interval that includes the set-up."""
+
+    def seconds(count: int, options: dict[str, Any]) -> float:
+        times: list[float] = []
+        options = options | {"add_pv": count, "start_slot": 720, "slots": 20, "force": True}
+        cosim.run(feeder, out=out, progress=lambda *_: times.append(time.process_time()), **options)
+        return (times[-1] - times[1]) / 15
+
+    counts = (100, 1000, 2000)
+    rows = [
+        (name, *(f"{median(seconds(n, case) for _ in range(repeats)) * 1e3:,.0f}" for n in counts))
+        for name, case in PLANT_CASES.items()
+    ]
+    show_table(["ms a slot, by plants", *(f"{count:,}" for count in counts)], rows)
 
 
 def jobs(repeats: int, out: Path) -> None:

@@ -28,8 +28,7 @@ def branch_and_bound(
     `bounds` has the lower bounds in one row and the upper in another. `levels` gives the values
     that each discrete control may take, and `effects` how far one unit of it moves the voltages.
     """
-    count = problem.model.variables.count
-    budget = min(tuning.BRANCHING_EFFORT // count**2, tuning.MOST_BRANCHES)
+    budget = tuning.BRANCHING_EFFORT // problem.model.variables.count**2
 
     def relaxation(bounds: Floats) -> tuple[float, Floats, Floats]:
         nonlocal budget
