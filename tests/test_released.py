@@ -138,6 +138,8 @@ def assert_same_run(result, folder):
         # Rounding decides which of two equal nodes is named.
         named = (result.summary[f"{extreme}_node"], summary.pop(f"{extreme}_node"))
         assert_holds(*(nodes[f"{extreme}_pu"][node] for node in named), extreme)
+    if (summary.get("unbalance_max") or 1) < 1e-6:  # And which bus, on a balanced feeder.
+        del summary["unbalance_max_bus"]
     assert_holds(result.summary, summary)
     if (folder / "agent.pt").exists():
         now, was = (torch.load(f / "agent.pt", weights_only=True) for f in (result.folder, folder))

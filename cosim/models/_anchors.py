@@ -23,13 +23,8 @@ _FLOATING_PU = 10
 def anchors(circuit: Circuit, y: Any, across_legs: Any, siemens_per_kva: Floats) -> Any:
     """Return the matrix to add to the network's `y`. It is empty on most feeders."""
     feeder, solve = circuit.feeder, factorise(y)
-    kva = np.concatenate(
-        [
-            np.hypot(feeder.loads.kw, feeder.loads.kvar),
-            np.hypot(feeder.generators.kw, feeder.generators.kvar),
-            feeder.inverters.kva,
-        ]
-    )
+    others = [np.hypot(each.kw, each.kvar) for each in (feeder.loads, feeder.generators)]
+    kva = np.concatenate([*others, feeder.inverters.kva])
     siemens = np.maximum(kva[circuit.legs.device], 1e-3) * siemens_per_kva
     rated_volts = circuit.legs.rated_volts
     echo_volts = np.abs(across_legs @ solve(across_legs.T @ (siemens * rated_volts)))

@@ -46,13 +46,9 @@ class Grid:
         self.inverter_legs = np.flatnonzero(legs.device >= self.first_inverter)
         at = self.inverter_legs
         self._across_inverters = self.across_legs[at]
-        self._mean_of_legs = sparse.csr_array(
-            (
-                legs.share[at] / legs.rated_volts[at],
-                (legs.device[at] - self.first_inverter, np.arange(len(at))),
-            ),
-            shape=(len(feeder.inverters.names), len(at)),
-        )
+        shape, per_volt = (len(feeder.inverters.kva), len(at)), (legs.share / legs.rated_volts)[at]
+        owners = legs.device[at] - self.first_inverter
+        self._mean_of_legs = sparse.csr_array((per_volt, (owners, np.arange(len(at)))), shape)
         self.gangs = gangs(circuit)
         self.base_volts = feeder.nodes.base_kv * 1e3
         self._per_base = 1 / self.base_volts + 0j

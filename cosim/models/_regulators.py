@@ -51,15 +51,11 @@ class RelayRule:
             acts = over | (np.abs(boost) > self.half_band)
             if not (acts | self.to_neutral).any():
                 return positions
-            wanted = np.where(
-                self.to_neutral, -positions, acts * np.rint(boost / self.volts_per_step)
-            )
-            size = np.minimum(
-                np.maximum(np.floor(_SHARE_OF_STEPS * np.abs(wanted)), 1), self.most_steps
-            )
-            reached = np.minimum(
-                np.maximum(positions + np.sign(wanted) * size, self.lowest), self.highest
-            )
+            needed = acts * np.rint(boost / self.volts_per_step)
+            wanted = np.where(self.to_neutral, -positions, needed)
+            size = np.maximum(np.floor(_SHARE_OF_STEPS * np.abs(wanted)), 1)
+            reached = positions + np.sign(wanted) * np.minimum(size, self.most_steps)
+            reached = np.minimum(np.maximum(reached, self.lowest), self.highest)
             moving = reached != positions
             if not moving.any():
                 return positions
@@ -128,9 +124,8 @@ class Relays:
         sensed = across[each, phase]
         load = (self._amps_per_volt(taps.tobytes()) @ volts)[each, phase] / self._ct_amps
         _, compensation, z = self._rule(backward.tobytes())
-        reading = np.where(
-            z == 0, np.abs(sensed + compensation * load), np.abs(sensed) - z * np.abs(load)
-        )
+        by_magnitudes = np.abs(sensed) - z * np.abs(load)
+        reading = np.where(z == 0, np.abs(sensed + compensation * load), by_magnitudes)
         reading = np.where(backward & self._reverses, reading / taps, reading)
         return np.concatenate([reading, np.abs(sensed)])
 
@@ -160,11 +155,8 @@ class Relays:
             return np.array([getattr(relay, name) for relay in relays], dtype=float)
 
         reversed_, most_steps = backward & self._reverses, of_each("most_steps")
-        to_neutral = (
-            backward
-            & np.array([relay.on_reversal == "neutral" for relay in relays])
-            & (most_steps > 0)
-        )
+        parks = np.array([relay.on_reversal == "neutral" for relay in relays])
+        to_neutral = backward & parks & (most_steps > 0)
         rule = RelayRule(
             setpoint=np.array([setting.volts for setting in settings]),
             half_band=np.array([setting.band_volts / 2 for setting in settings]),

@@ -134,11 +134,8 @@ class Linearisation(NamedTuple):
         """
         whole, variables, pools = self.sensitivities, self.variables, tuning.PLANT_POOLS
         *_, banks, taps = variables.devices
-        smaller, kvar, slow = (
-            Variables([Pools(banks.grid, np.ones(pools)), banks, taps]),
-            variables.kvar,
-            variables.slow,
-        )
+        smaller = Variables([Pools(banks.grid, np.ones(pools)), banks, taps])
+        kvar, slow = variables.kvar, variables.slow
         basis = np.zeros((variables.count, smaller.count))
         basis[np.arange(kvar.stop), whole.plant_pools] = np.ptp(bounds[:, kvar], axis=0) / 2
         basis[slow, pools:] = np.eye(smaller.count - pools)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cosim.core._arrays import Complexes, Floats
+from cosim.core._arrays import Floats
 from cosim.core._feeder import Feeder
 from cosim.core._scenario import Scenario, enforces_band
 from cosim.core._step import Conditions, Truth
@@ -169,11 +169,11 @@ class Losses(NetEnergy):
     def gradient(
         self, ac: AcModel, slot: Conditions, jacobian: Jacobian, variables: Variables
     ) -> tuple[float, Floats]:
-        volts: Complexes = jacobian.volts
-        kw, weights = ac.grid.powers.losses(volts, slot)
+        kw, weights = ac.grid.powers.losses(jacobian.volts, slot)
         watts = jacobian.gradient(ac, weights, variables.count)
         # A tap also changes its own transformer's admittance.
-        watts[variables.taps] -= jacobian.along(volts.conj(), variables.count)[variables.taps]
+        own = jacobian.along(jacobian.volts.conj(), variables.count)
+        watts[variables.taps] -= own[variables.taps]
         return kw * self.slot_hours, watts / 1e3 * self.slot_hours
 
 

@@ -102,8 +102,8 @@ class QuadraticProgram:
             values = np.concatenate([x, x @ self._rows.T], axis=-1)
             residual = residual + duals[..., len(self._scale) :] @ self._rows
         slack = values - np.minimum(np.maximum(values + duals, low), high)
-        error = np.vdot(residual, residual) + np.vdot(slack, slack)
-        if not error <= _KKT_TOLERANCE**2 * (1 + np.vdot(duals, duals) + np.vdot(x, x)):
+        error = np.vdot(residual, residual) / (1 + np.vdot(duals, duals)) + np.vdot(slack, slack)
+        if not error <= _KKT_TOLERANCE**2 * (1 + np.vdot(x, x)):
             raise SolverError("DAQP's answer does not meet the conditions of an optimum.")
         return x
 

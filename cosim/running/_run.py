@@ -49,7 +49,7 @@ from cosim.running._stored import (
 )
 
 Progress = Callable[[int, int], None]
-_PACKAGES = ("opendss-cosim", "dss-python", "numpy", "scipy", "daqp", "clarabel", "torch")
+_PACKAGES = ("opendss-cosim", "dss-python", "numpy", "scipy", "daqp", "cvxpy", "clarabel", "torch")
 
 
 @takes_settings(inverters=str | InverterController, capacitors=str | CapacitorPolicy)

@@ -34,11 +34,8 @@ class Feedback(Corrected):
         # asked for the wider of the two, and gives what it can.
         wider = np.where(q_kvar < 0, told.q_min_kvar, told.q_max_kvar)
         limit = np.where(q_kvar < 0, slot.q_min_kvar, slot.q_max_kvar)
-        widen = (
-            (q_kvar != 0)
-            & (np.abs(q_kvar - limit) < _AT_LIMIT_KVAR)
-            & (np.abs(wider) > np.abs(limit))
-        )
+        at_limit = (q_kvar != 0) & (np.abs(q_kvar - limit) < _AT_LIMIT_KVAR)
+        widen = at_limit & (np.abs(wider) > np.abs(limit))
         if not widen.any():
             return decision
         action = replace(decision.action, q_kvar=np.where(widen, wider, q_kvar))

@@ -29,6 +29,7 @@ class Opf(Controller):
     """`lindistflow`: the paper's QP, with |V|^2 linear in the setpoints."""
 
     response = "optimise"
+    lineariser: type[AcLineariser] = HybridLineariser
     ac_tolerance_pu = 4e-4
     """The AC model only reads the relays here, and their bands are twenty times as wide."""
     uncertainty_pu: float | Floats = 0.0
@@ -75,11 +76,16 @@ class Opf(Controller):
             self.planner.set_state(state["optimiser"])
 
     def _planner(self) -> Planner | None:
-        scenario, is_papers = self.scenario, is_least_squares(self.scenario)
-        if is_papers and not self.models.grid.feeder.regulators.active:
+        scenario, feeder = self.scenario, self.models.grid.feeder
+        is_linear = self.lineariser is HybridLineariser
+        # AC sensitivities outlast a step of a controlled tap, so they are quicker there too.
+        taps_move = feeder.regulators.active or (controls_taps(feeder, scenario) and not is_linear)
+        trusted = tuning.TRUSTED_LINDISTFLOW_MOVE if is_linear else tuning.TRUSTED_MOVE
+        if not is_least_squares(scenario):
+            trusted = tuning.TRUSTED_MOVE_IN_BAND
+        elif not taps_move:
             return None
-        trusted = tuning.TRUSTED_LINDISTFLOW_MOVE if is_papers else tuning.TRUSTED_MOVE_IN_BAND
-        return Planner(HybridLineariser(self.ac, self.objective, scenario), scenario, trusted)
+        return Planner(self.lineariser(self.ac, self.objective, scenario), scenario, trusted)
 
 
 class Corrected(Opf):
@@ -88,7 +94,7 @@ class Corrected(Opf):
     It starts from LinDistFlow's setpoints, and keeps only steps that lower the AC model's cost.
     """
 
-    model_name = "corrected"
+    model_name, lineariser = "corrected", AcLineariser
     ac_tolerance_pu = Controller.ac_tolerance_pu
 
     def solve_papers_problem(self, slot: Conditions) -> Decision:
@@ -121,12 +127,3 @@ class Corrected(Opf):
 
     def predict(self, slot: Conditions, q_kvar: Floats) -> Floats:
         return self.ac.prediction(slot, q_kvar)
-
-    def _planner(self) -> Planner | None:
-        scenario, feeder = self.scenario, self.models.grid.feeder
-        is_papers = is_least_squares(scenario)
-        # The planner's sensitivities outlast a step of a controlled tap, and LinDistFlow's do not.
-        if is_papers and not (feeder.regulators.active or controls_taps(feeder, scenario)):
-            return None
-        trusted = tuning.TRUSTED_MOVE if is_papers else tuning.TRUSTED_MOVE_IN_BAND
-        return Planner(AcLineariser(self.ac, self.objective, scenario), scenario, trusted)

@@ -138,9 +138,8 @@ def _cheapest_arrival(devices: SlowDevices, states: Ints, total: Floats) -> tupl
     for count, price in zip(devices.highest - devices.lowest + 1, devices.prices, strict=True):
         after //= count
         shape, levels = (-1, count, after), np.arange(count)
-        options = (
-            total.reshape(shape)[:, None] + price * np.abs(levels[:, None] - levels)[..., None]
-        )
+        moves = price * np.abs(levels[:, None] - levels)
+        options = total.reshape(shape)[:, None] + moves[..., None]
         origins = np.take_along_axis(origins.reshape(shape), options.argmin(axis=2), 1).ravel()
         total = options.min(axis=2).ravel()
     return total, origins
