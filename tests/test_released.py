@@ -118,7 +118,7 @@ def assert_holds(now, was, where=""):
         assert now == was, where
 
 
-# In these, the solver's tolerance on the cost leaves the setpoints free by about 0.01 kvar.
+# Here the cost barely fixes the setpoints: the release's own warm starts move them by 0.08 kvar.
 FLAT_OPTIMA = ("socp-native", "many-plants")
 
 
@@ -129,7 +129,7 @@ def assert_same_run(result, folder):
         atol = 2e-3 if name in ("inverters", "generators") else 2e-7
         if folder.name in FLAT_OPTIMA:
             powers = [column for column in was if column.endswith(("_kw", "_kvar"))]
-            assert_same_columns(now[powers], was[powers], name, atol=0.02)
+            assert_same_columns(now[powers], was[powers], name, atol=0.1)
             now, was, atol = now.drop(columns=powers), was.drop(columns=powers), 1e-6
         assert_same_columns(now, was, name, 1e-5, atol)
     summary = json.loads((folder / "summary.json").read_text())
