@@ -10,7 +10,7 @@ import cosim
 from cosim.optimisation import _constraints, _daqp, _tuning
 from cosim.optimisation._daqp import InfeasibleError
 from cosim.optimisation._linearisers import AcLineariser
-from cosim.optimisation._problem import MovePrices, Problem
+from cosim.optimisation._problem import MovePrices, Problem, define_soft_rows
 from cosim.optimisation._qp import QuadraticProgram
 from cosim.running._assembly import assemble
 from cosim.running._inputs import read_inputs
@@ -126,7 +126,12 @@ def test_the_problem_with_every_family_of_rows_matches_its_cvxpy_statement(
     assert (ours - model.x) / variables.spans == pytest.approx(
         move.value / variables.spans, abs=0.01
     )
-    assert band.violation(model.v_squared_at(ours)).min() < 0
+    violation = band.violation(model.v_squared_at(ours))
+    assert violation.min() < 0
+    if row_groups == 1:  # The one row that is carried pulls as hard as all of them.
+        worst = violation.argmin(keepdims=True)
+        rows = define_soft_rows(model, band, model.x, worst, violation)
+        assert rows.weight @ violation[worst] == pytest.approx(band.weight @ violation.clip(max=0))
 
 
 class HeadCurrent(_constraints.Constraint):
