@@ -127,7 +127,7 @@ class AcModel:
         into_nodes = grid.into_nodes_with_banks(slot.steps)
 
         def injected(volts: Complexes) -> Complexes:
-            across = grid.across_legs @ volts
+            across = volts[grid.legs.plus] - volts[grid.legs.minus]
             drawn = siemens(np.abs(across)) * across
             return np.asarray(into_nodes @ np.concatenate([drawn, volts, _ONE]))
 
