@@ -54,14 +54,15 @@ class Loop:
 
         planned = NO_ACTION if self._records else ask_policy("interval", NO_ACTION)
         planned = ask_policy("slot", planned)
-        decision = inverters.decide(view.after(planned), slot.after(planned))
+        told, actual = view.after(planned), slot.after(planned)
+        decision = inverters.decide(told, actual)
         switching = ask_policy("correction", planned, inverters.known_centrally(decision))
-        told, slot = view.after(switching), slot.after(switching)
         if not switching.same_as(planned):
-            decision = inverters.decide_again(told, slot) or decision.without_prediction()
+            told, actual = view.after(switching), slot.after(switching)
+            decision = inverters.decide_again(told, actual) or decision.without_prediction()
         self.ledger.book(switching)
 
-        record = self._solve(slot, told, switching, decision)
+        record = self._solve(actual, told, switching, decision)
         reading = self.sensors.read(record, view)
         inverters.controller.observe(reading)
         return Step(record, self._advance(record, reading))

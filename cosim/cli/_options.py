@@ -139,7 +139,7 @@ PROFILE_OPTIONS = {
 
 
 class _Setting(click.Option):
-    """An option whose help lists its choices when it is shown, since the registries load numpy."""
+    """An option whose help lists its choices only when it is shown, to keep start-up quick."""
 
     def get_help_record(self, ctx: click.Context) -> tuple[str, str] | None:
         from cosim.running._choices import with_choices

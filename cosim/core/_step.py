@@ -173,10 +173,14 @@ class Decision:
     volts: Complexes | None = None
     """Every node's voltage, from a model so good that the simulator had best start from it."""
 
+    @property
+    def v_expected_pu(self) -> Floats | None:
+        """The voltages that it acted on, if it gave any."""
+        return self.v_pu if self.v_acted_pu is None else self.v_acted_pu
+
     def without_prediction(self) -> "Decision":
         """Return the same setpoints, to be predicted again since a bank or a tap has moved."""
-        acted = self.v_pu if self.v_acted_pu is None else self.v_acted_pu
-        return replace(self, v_pu=None, v_acted_pu=acted, volts=None)
+        return replace(self, v_pu=None, v_acted_pu=self.v_expected_pu, volts=None)
 
 
 @_value

@@ -88,6 +88,11 @@ class AcLineariser:
 
     def at(self, slot: Conditions, x: Floats) -> Linearisation:
         """Return the model about the controls `x`. Raises `SolverError` if there is no solution."""
+        model = self.measure(slot, x)
+        return model.with_voltages(model.v_squared, self.objective)
+
+    def measure(self, slot: Conditions, x: Floats) -> Linearisation:
+        """Return the same, less any cost of the voltages, which `with_voltages` will give it."""
         ac, variables, objective = self.ac, self.variables, self.objective
         slot, q_kvar = slot.after(variables.action(slot, x)), x[variables.kvar]
         volts = ac.volts(slot, q_kvar)
@@ -100,8 +105,7 @@ class AcLineariser:
         if not objective.is_deviation:
             cost, gradient = objective.gradient(ac, slot, jacobian, variables)
         values = {q.name: q.measure(volts[q.nodes], slot.taps) for q in self.quantities()}
-        model = Linearisation(self.sensitivities, x, values, cost, gradient, self.relays)
-        return model.with_voltages(model.v_squared, objective)
+        return Linearisation(self.sensitivities, x, values, cost, gradient, self.relays)
 
     def _follow_flow(self, volts: Complexes, taps: Floats) -> bool:
         """Update which relays see reverse flow, and return whether that has changed."""
@@ -150,7 +154,7 @@ class HybridLineariser(AcLineariser):
     """
 
     def at(self, slot: Conditions, x: Floats) -> Linearisation:
-        model, variables = super().at(slot, x), self.variables
+        model, variables = self.measure(slot, x), self.variables
         slot = slot.after(variables.action(slot, x))
         v_squared = self.ac.models.at(slot.taps).v_squared(slot, x[variables.kvar])
         if self.relays:

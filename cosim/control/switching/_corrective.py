@@ -31,7 +31,7 @@ class CorrectiveAction:
         slot, decision = now.view.slot, now.inverters
         assert decision is not None
         q_kvar = 0 * slot.pv_kw if decision.action.q_kvar is None else decision.action.q_kvar
-        v_pu = decision.v_pu if decision.v_acted_pu is None else decision.v_acted_pu
+        v_pu = decision.v_expected_pu
         row = None
         if v_pu is None or decision.action.curtailed_kw is not None:
             row = model.row_for(slot, q_kvar)  # Banks and taps act before any plant is curtailed.

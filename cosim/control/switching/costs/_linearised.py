@@ -62,7 +62,7 @@ class LinearisedCosts(CostModel):
             [variables.setting(r.slot, Action(r.q_kvar, r.curtailed_kw)) for r in records]
         )
         x = variables.setting(slot, Action(had[:, variables.kvar].mean(axis=0)))
-        model = self._lineariser.at(slot, x)
+        model = self._lineariser.measure(slot, x)
         v_squared = v_pu**2 + (x - had) @ model.sensitivities.v_squared.T
         if self.objective.enforces_band:
             self.margins.learn(model, v_squared, records[-1].uncertainty_pu)
@@ -72,7 +72,8 @@ class LinearisedCosts(CostModel):
     def row_for(self, slot: Conditions, q_kvar: Floats) -> Floats:
         """Return the AC model's row for a slot that has not been solved."""
         action = Action(np.clip(q_kvar, slot.q_min_kvar, slot.q_max_kvar))
-        return self._row(slot, self._lineariser.at(slot, self._variables.setting(slot, action)))
+        x = self._variables.setting(slot, action)
+        return self._row(slot, self._lineariser.measure(slot, x))
 
     def v_squared(self, row: Floats) -> Floats:
         """Return the part of a row that holds its |V|^2."""
@@ -164,10 +165,8 @@ class LinearisedCosts(CostModel):
         self, row: Floats, margin: float, with_voltages: bool = False
     ) -> tuple[Problem, Floats]:
         """Return a row's problem, and its lower and upper bounds with the banks and taps held."""
-        lineariser, parts = (
-            self._lineariser,
-            {name: row[part] for name, part in self._parts.items()},
-        )
+        lineariser = self._lineariser
+        parts = {name: row[part] for name, part in self._parts.items()}
         values = {name: parts[name] for name in self._measured}
         model = Linearisation(
             lineariser.sensitivities,
