@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from cosim.results._benchmark import Benchmark, load_benchmark
     from cosim.results._comparison import Comparison, load_comparison
     from cosim.results._result import Result, load_result
+    from cosim.results._tuning import Tuning, load_tuning
     from cosim.running._export import export_dss
     from cosim.running._inspection import load_feeder, load_model
     from cosim.running._run import run
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from cosim.study._assess import assess
     from cosim.study._benchmark import benchmark
     from cosim.study._compare import compare
+    from cosim.study.tuning._tune import tune
 
 _HOMES = {
     "Assessment": "results._assessment",
@@ -52,6 +54,7 @@ _HOMES = {
     "SlotResult": "core._slot",
     "SolverError": "core._errors",
     "Switching": "control.switching._protocol",
+    "Tuning": "results._tuning",
     "assess": "study._assess",
     "benchmark": "study._benchmark",
     "compare": "study._compare",
@@ -63,7 +66,9 @@ _HOMES = {
     "load_model": "running._inspection",
     "load_result": "results._result",
     "load_scenario": "core._scenario_file",
+    "load_tuning": "results._tuning",
     "run": "running._run",
+    "tune": "study.tuning._tune",
     "validate": "running._validation",
     "write_report": "report._write",
 }
@@ -90,6 +95,7 @@ __all__ = [
     "SlotResult",
     "SolverError",
     "Switching",
+    "Tuning",
     "assess",
     "benchmark",
     "compare",
@@ -101,7 +107,9 @@ __all__ = [
     "load_model",
     "load_result",
     "load_scenario",
+    "load_tuning",
     "run",
+    "tune",
     "validate",
     "write_report",
 ]

@@ -21,6 +21,7 @@ COMMANDS = (
     "inspect",
     "report",
     "run",
+    "tune",
     "validate",
 )
 

@@ -10,7 +10,7 @@ from feeders import BANKS, PLANT, REGULATOR, SMALL, write_feeder, write_series
 import cosim
 from cosim.report._assessment_page import assessment_page
 from cosim.report._drawing import house_style
-from cosim.study._verdict import verdict
+from cosim.study._verdict import Findings, verdict
 
 CASES = ["as-written", "voltvar", "optimised"]
 FIGURES = """source_kwh load_kwh losses_kwh curtailed_kwh inverter_kvarh peak_source_kw v_min_pu
@@ -213,5 +213,7 @@ BEFORE = dict(
 def test_the_verdict_says_what_the_figures_do(objective, before, after, said):
     rows = dict(zip(CASES, (BEFORE | before, BEFORE, BEFORE | after), strict=True))
     scenario = cosim.Scenario(feeder="any", objective=objective)
-    study = {"doubts": [], "harms": [], "has_primary_loads": False}
-    assert re.search(said, " ".join(verdict(rows, scenario, 1440, 1440, [], study)))
+    study = {"doubts": [], "harms": [], "has_primary_loads": False, "has_controls": True}
+    *sentences, last = verdict(Findings(rows, scenario, 1440, 1440, [], study))
+    assert re.search(said, " ".join(sentences))
+    assert last.startswith("cosim tune finds")

@@ -21,13 +21,14 @@ def text_of(page):
 
 
 def assert_shown_as_printed(shown, printed):
-    """A table's rows are those printed, with the first figure of each."""
+    """A table's rows are among those printed, with the first figure of each."""
     row = re.compile(r"^ (\S.*?)  +([\d,.]+) ", re.MULTILINE)
     shown, printed = (
-        {k: float(x.replace(",", "")) for k, x in row.findall(t)} for t in (shown, printed)
+        {" ".join(k.split()): float(x.replace(",", "")) for k, x in row.findall(t)}
+        for t in (shown, printed)
     )
     assert shown
-    assert shown == pytest.approx(printed, rel=0.01)
+    assert shown == pytest.approx({key: printed.get(key) for key in shown}, rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ import torch
 from opendssdirect import dss
 
 import cosim
-from cosim.study._assess import NO_HARM
+from cosim.study._cases import NO_HARM
 
 RELEASED = Path(__file__).parent / "released"
 RELEASES = ("a964a8f", "f0e434b")

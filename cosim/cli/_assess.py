@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -35,14 +36,16 @@ _OWN_TEXTS = {
     "night-kvar": "Whether commanded inverters give kvar with no sun (off).",
     "switch-fixed-banks": "For optimised: switch the file's banks that have no CapControl (off).",
 }
-_OPTIONS = {key: (value, _OWN_TEXTS.get(key, text)) for key, (value, text) in RUN_OPTIONS.items()}
+STUDY_OPTIONS = {
+    key: (kind, _OWN_TEXTS.get(key, text)) for key, (kind, text) in RUN_OPTIONS.items()
+}
 
 
 @click.command(cls=GroupedCommand)
 @click.argument("feeder")
 @folder_options
 @worker_options
-@scenario_options(_OPTIONS)
+@scenario_options(STUDY_OPTIONS)
 def assess(feeder: str, **options: Any) -> None:
     """Show what coordinated control would buy on a feeder.
 
@@ -50,18 +53,19 @@ def assess(feeder: str, **options: Any) -> None:
     scorecard.csv and report.html. No option is needed.
     """
     from cosim.cli._screen import progress_bar
-    from cosim.cli._views import refuse_failures
 
     with progress_bar("slots") as progress:
         assessment = cosim.assess(feeder, progress=progress, **options)
     show_assessment(assessment)
-    refuse_failures([case["status"] for case in assessment.summary["cases"].values()])
 
 
-def show_assessment(assessment: Assessment) -> None:
+def show_assessment(
+    assessment: Assessment, before_verdict: Callable[[], None] | None = None
+) -> None:
+    """Print the scorecard and the verdict, and end with an error if a case failed."""
     from cosim.cli._screen import say, say_all, say_wrapped, show_facts, show_table
-    from cosim.cli._views import shown
-    from cosim.results._assessment import CASES, OPTIMISED
+    from cosim.cli._views import refuse_failures, shown
+    from cosim.results._assessment import OPTIMISED
     from cosim.results._folder import REPORT
     from cosim.results._wording import band_text, control_facts
 
@@ -74,7 +78,10 @@ def show_assessment(assessment: Assessment) -> None:
         facts["Optimised"] = f"for {s['objective']}, with a band of {band_text(result.scenario)}"
         facts |= {f"  {k}": v for k, v in control_facts(result.summary, result.scenario).items()}
     show_facts(facts)
-    show_table(["", *CASES, "change"], assessment.scorecard_rows())
+    show_table(["", *s["cases"], "change"], assessment.scorecard_rows())
+    if before_verdict:
+        before_verdict()
     for sentence in s["verdict"]:
         say_wrapped(sentence)
     say(f"\nReport: {shown(assessment.folder / REPORT)}")
+    refuse_failures([case["status"] for case in s["cases"].values()])

@@ -20,6 +20,7 @@ from cosim.cli._options import (
     report_option,
     scenario_options,
 )
+from cosim.cli._tune import tune
 from cosim.core._errors import CosimError, InputError
 
 
@@ -142,6 +143,7 @@ def export_dss(folder: str, slot: int, out: str | None, force: bool) -> None:
 cli.add_command(assess)
 cli.add_command(benchmark)
 cli.add_command(compare)
+cli.add_command(tune)
 
 
 def main() -> None:

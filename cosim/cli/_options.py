@@ -82,6 +82,7 @@ _SUBJECTS = {
         ),
     },
     "Changes to the feeder": {
+        "settings": ("FILE", "DSS commands to apply after the feeder's own, as tune writes them."),
         "add-pv": ("N", "Add N plants at seeded load buses."),
         "pv-share": ("X", "Their total size as a share of nameplate load (0.3)."),
         "placement-seed": ("N", "Seeds the added plants alone, to keep them while --seed changes."),
@@ -154,6 +155,7 @@ FEEDER_OPTIONS = {
     name: RUN_OPTIONS[name]
     for name in (
         "regulators",
+        "settings",
         "add-pv",
         "pv-share",
         "seed",

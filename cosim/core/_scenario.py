@@ -303,6 +303,7 @@ class Scenario(_Settings):
     load_power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
     cvr_factors: Annotated[tuple[_Exponent, _Exponent], BeforeValidator(_two_factors)] | None = None
 
+    settings: Path | None = None
     add_pv: Annotated[int, Field(ge=0, le=2000)] = 0
     pv_share: Annotated[float, Field(gt=0, le=10)] = 0.3
     placement_seed: _Seed | None = None

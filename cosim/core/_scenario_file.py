@@ -25,7 +25,7 @@ from cosim.core._scenario import (
 )
 from cosim.core._text import decode, read_bytes
 
-PATH_KEYS = ("load_profile", "pv_profile", "head_profile", "agent")
+PATH_KEYS = ("load_profile", "pv_profile", "head_profile", "agent", "settings")
 _ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){100}""")
 """The parser's time and memory grow with the square of the parts in a dotted key."""
 _TABLES: dict[object, type[BaseModel]] = {

@@ -122,14 +122,18 @@ class Relays:
         forward_kw = -(volts[self._at_winding] * amps.conj()).real.sum(axis=1) / 1e3
         return np.where(np.abs(forward_kw) > self._reversal_kw, forward_kw < 0, before)
 
-    def read(self, volts: Complexes, taps: Floats, backward: Bools) -> Floats:
-        """Return the readings, in the order that `RelayRule` takes them."""
+    def inputs(self, volts: Complexes, taps: Floats) -> tuple[Complexes, Complexes]:
+        """Return each PT's volts, and the current into its winding over its CT's rating."""
         each = np.arange(len(taps))
         across = (volts[self._plus] - volts[self._minus]) / self._pt_ratio
         extreme = (np.abs(across) * self._preference[:, None]).argmax(axis=1)
         phase = np.where(self._preference == 0, self._phase, extreme)
-        sensed = across[each, phase]
-        load = (self._amps_per_volt(taps.tobytes()) @ volts)[each, phase] / self._ct_amps
+        amps = (self._amps_per_volt(taps.tobytes()) @ volts)[each, phase]
+        return across[each, phase], amps / self._ct_amps
+
+    def read(self, volts: Complexes, taps: Floats, backward: Bools) -> Floats:
+        """Return the readings, in the order that `RelayRule` takes them."""
+        sensed, load = self.inputs(volts, taps)
         _, compensation, z = self._rule(backward.tobytes())
         by_magnitudes = np.abs(sensed) - z * np.abs(load)
         reading = np.where(z == 0, np.abs(sensed + compensation * load), by_magnitudes)

@@ -64,6 +64,13 @@ class Engine:
         self.dss.Text.Command(text)
         return str(self.dss.Text.Result())
 
+    def run(self, command: Command) -> None:
+        """Run a vetted command. An InputError names its file and line."""
+        try:
+            self.command(command.text)
+        except DSSException as error:
+            raise command.error(_reason(error, command)) from None
+
     def close(self) -> None:
         """Clear the circuit, give the context back and remove the scratch folder."""
         self.dss = None

@@ -9,6 +9,7 @@ import numpy as np
 
 from cosim.core._arrays import Bools, Floats, Ints
 from cosim.core._circuit import Circuit
+from cosim.core._errors import InputError
 from cosim.core._feeder import Generators, Inverters, Loads
 from cosim.core._scenario import Scenario
 from cosim.core._shapes import Shape
@@ -159,6 +160,11 @@ class Profiles:
 
         self.head = self._measure(head, circuit) if head else None
         self._allocation = allocation
+        if allocation and len(allocation.scaling.group) != len(feeder.loads.names):
+            raise InputError(
+                "--head-profile is matched without --settings, which must not add or remove loads. "
+                "Make that change in the feeder's own file."
+            )
         self._year = None
         if scenario.seasons != "none":
             self._year = Year(scenario.seasons, self._window.first_day, scenario.seed)

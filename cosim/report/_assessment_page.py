@@ -18,28 +18,34 @@ from cosim.report._reading import Run
 from cosim.report._setup import feeder_facts, run_details
 from cosim.report._thinning import bin_width, thinning_note
 from cosim.report._voltage_charts import voltage_envelope, voltage_profile
-from cosim.results._assessment import AS_WRITTEN, CASES, OPTIMISED, VOLTVAR, Assessment
+from cosim.results._assessment import AS_WRITTEN, OPTIMISED, VOLTVAR, Assessment
 from cosim.results._scorecard import loading_place
+from cosim.results._tuning import TUNED
 from cosim.results._wording import band_text, control_facts, duration
 
-_TITLES = {AS_WRITTEN: "As written", VOLTVAR: "Volt-var", OPTIMISED: "Optimised"}
-_COLOURS = {AS_WRITTEN: draw.GREY, VOLTVAR: draw.ORANGE, OPTIMISED: draw.BLUE}
-_WIDTHS = {AS_WRITTEN: 2.6, VOLTVAR: 1.3, OPTIMISED: 0.9}
+_TITLES = {AS_WRITTEN: "As written", VOLTVAR: "Volt-var", TUNED: "Tuned", OPTIMISED: "Optimised"}
+_COLOURS = {AS_WRITTEN: draw.GREY, VOLTVAR: draw.ORANGE, TUNED: draw.GREEN, OPTIMISED: draw.BLUE}
+_WIDTHS = {AS_WRITTEN: 2.6, VOLTVAR: 1.3, TUNED: 1.3, OPTIMISED: 0.9}
 """Lines that coincide can all be seen, since the later ones are thinner."""
+_BETWEEN = {
+    OPTIMISED: "Volt-var puts the inverters on a local curve.",
+    TUNED: "Tuned is the same, with the new settings.",
+}
 _WORST_ROWS, _PANELS, _LEAST_MOVE = 3, 8, 1e-3
 
 
-def assessment_page(assessment: Assessment) -> Page:
+def assessment_page(assessment: Assessment, judged: str = OPTIMISED) -> Page:
+    """`judged` is the case that is set beside the feeder as written."""
     summary = assessment.summary
     runs = {case: Run(result) for case, result in assessment.complete_results().items()}
-    sections = [Section("Scorecard", tables=[_scorecard(assessment, runs)])]
+    sections = [Section("Scorecard", tables=[_scorecard(assessment, runs, judged)])]
     sections += _violations(assessment)
-    if runs.keys() >= {AS_WRITTEN, OPTIMISED} and summary["slots_compared"]:
+    if runs.keys() >= {AS_WRITTEN, judged} and summary["slots_compared"]:
         gives_saving = summary.get("gives_saving", True)
-        energy = [_demand(runs), _saved(runs)] if gives_saving else [_demand(runs)]
-        sections += [_before_and_after(runs), Section("Energy", energy)]
+        energy = [_demand(runs, judged), *([_saved(runs)] if gives_saving else [])]
+        sections += [_before_and_after(runs, judged), Section("Energy", energy)]
         sections += [Section("Taps, banks and kvar", charts)] if (charts := _moves(runs)) else []
-        compared = {"optimised": runs[OPTIMISED]} if gives_saving else {}
+        compared = {judged: runs[judged]} if gives_saving else {}
         sections += month_sections({"as written": runs[AS_WRITTEN]} | compared)
     subtitle = [f"{counted(summary['slots'], 'slot')} a case", f"objective: {summary['objective']}"]
     cautions, setup = words.synthetic_data(summary), {"Feeder": summary["feeder"]}
@@ -65,21 +71,20 @@ def assessment_page(assessment: Assessment) -> Page:
     )
 
 
-def _scorecard(assessment: Assessment, runs: Mapping[str, Run]) -> PageTable:
+def _scorecard(assessment: Assessment, runs: Mapping[str, Run], judged: str) -> PageTable:
     caption = (
-        "As written, every device does what the feeder's file says. Volt-var puts the inverters "
-        "on a local curve. Optimised coordinates the inverters, banks and taps, unless the verdict "
-        "says that it fell back; the change is its figure less that as written. Time out of band "
-        "is the share of slots with any node outside, and node-time the share of all nodes and "
-        "slots."
+        f"As written, every device does what the feeder's file says. {_BETWEEN[judged]} Optimised "
+        "coordinates the inverters, banks and taps, unless the verdict says that it fell back. The "
+        f"change is the {judged} figure less that as written. Time out of band is the share of "
+        "slots with any node outside, and node-time the share of all nodes and slots."
     )
-    if OPTIMISED in runs and (place := loading_place(runs[OPTIMISED].summary)):
-        caption += f" Its highest loading is on {place}."
+    if judged in runs and (place := loading_place(runs[judged].summary)):
+        caption += f" The highest {judged} loading is on {place}."
     return PageTable(
         "scorecard",
         "Three cases on the same load and sun",
         caption,
-        ["Figure", *(_TITLES[case] for case in CASES), "Change"],
+        ["Figure", *(_TITLES[case] for case in assessment.summary["cases"]), "Change"],
         [[Cell(text) for text in row] for row in assessment.scorecard_rows()],
     )
 
@@ -144,11 +149,11 @@ def _moves(runs: Mapping[str, Run]) -> list[Chart]:
     return charts
 
 
-def _before_and_after(runs: Mapping[str, Run]) -> Section:
-    pair = {case: runs[case] for case in (AS_WRITTEN, OPTIMISED)}
+def _before_and_after(runs: Mapping[str, Run], judged: str) -> Section:
+    pair = {case: runs[case] for case in (AS_WRITTEN, judged)}
     before, layout = runs[AS_WRITTEN], lay_out(runs[AS_WRITTEN])
     rows = [_on_one_scale(voltage_envelope(run) for run in pair.values())]
-    demand = before.slots["source_kw"].where(runs[OPTIMISED].slots["source_kw"].notna())
+    demand = before.slots["source_kw"].where(runs[judged].slots["source_kw"].notna())
     if len(kept := demand.iloc[:: before.summary["voltages_every"]].dropna()):
         slot = int(kept.index[int(kept.argmax())])
         caption = f"Every monitored node at {before.clock.at(slot)}, the peak of demand as written."
@@ -177,11 +182,11 @@ def _on_one_scale(charts: Iterable[Chart]) -> list[Chart]:
     return charts
 
 
-def _demand(runs: Mapping[str, Run]) -> Chart:
+def _demand(runs: Mapping[str, Run], judged: str) -> Chart:
     clock, count = runs[AS_WRITTEN].clock, len(runs[AS_WRITTEN].slots)
     figure, axes = draw.single(clock.label, "Power from the source, kW")
     width = bin_width(count, 200)
-    for case in (AS_WRITTEN, OPTIMISED):
+    for case in (AS_WRITTEN, judged):
         power = runs[case].slots["source_kw"].reset_index()
         means = power.groupby(power["index"] // width).mean()
         x, style = means["index"] + 0.5, "o" if count == 1 else "-"

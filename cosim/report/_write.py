@@ -11,12 +11,14 @@ from cosim.report._comparison_page import comparison_page
 from cosim.report._drawing import house_style
 from cosim.report._page import render
 from cosim.report._run_page import run_page
+from cosim.report._tuning_page import tuning_page
 from cosim.results._assessment import ASSESSMENT, Assessment
 from cosim.results._benchmark import BENCHMARK, Benchmark
 from cosim.results._comparison import Comparison, is_comparison
 from cosim.results._disk import replace_file
 from cosim.results._folder import FIGURE_LIST, FIGURES, REPORT, remove_report
 from cosim.results._result import Result
+from cosim.results._tuning import TUNING, Tuning
 
 
 def write_report(folder: str | os.PathLike[str]) -> Path:
@@ -25,7 +27,7 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
     Parameters
     ----------
     folder : str or path
-        The folder of a run, a comparison, an assessment or a benchmark.
+        The folder of a run, or of any command that makes several.
 
     Returns
     -------
@@ -43,6 +45,8 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
             page = comparison_page(Comparison(folder))
         elif ASSESSMENT.read(folder):
             page = assessment_page(Assessment(folder))
+        elif TUNING.read(folder):
+            page = tuning_page(Tuning(folder))
         elif BENCHMARK.read(folder):
             page = benchmark_page(Benchmark(folder))
         else:

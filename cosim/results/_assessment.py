@@ -49,6 +49,11 @@ class Assessment(Study):
     """
 
     kind = ASSESSMENT
+    _cases, _judged = CASES, OPTIMISED
+
+    @property
+    def _is_first(self) -> bool:
+        return self.kind is ASSESSMENT and self.summary["format_version"] == 1
 
     @property
     def verdict(self) -> str:
@@ -64,8 +69,7 @@ class Assessment(Study):
             table = pd.read_csv(io.BytesIO(self._table), dtype=dict.fromkeys(SCORES, float))
             # The first version ends with the bank operations.
             known = [*SCORECARD_COLUMNS]
-            is_first = self.summary["format_version"] == 1
-            needed = known[: known.index("bank_operations") + 1] if is_first else known
+            needed = known[: known.index("bank_operations") + 1] if self._is_first else known
             return table[list(dict.fromkeys([*needed, *table.columns.intersection(known)]))]
         except (ValueError, KeyError):
             raise self._damaged() from None
@@ -75,7 +79,7 @@ class Assessment(Study):
         """The table violations.csv. It has no rows in an assessment of the first version."""
         import pandas as pd
 
-        if self.summary["format_version"] == 1:
+        if self._is_first:
             return pd.DataFrame(columns=list(VIOLATION_COLUMNS))
         content = read_bytes(latest(self.folder / VIOLATIONS), "table of violations")
         try:
@@ -94,14 +98,14 @@ class Assessment(Study):
         return {case: self.result(case) for case in cases if cases[case]["status"] == "complete"}
 
     def scorecard_rows(self) -> list[list[str]]:
-        """Return a row of text for each figure: its label, the cases, and optimised's change."""
+        """Return a row of text for each figure: its label, the cases, and the change."""
         cases, rows = self.scorecard.set_index("case"), []
         for name, score in SCORES.items():
             if name not in cases or (name in _IF_ANY and not cases[name].abs().max() > 0):
                 continue
             values = cases[name]
-            change = score.number(values[OPTIMISED] - values[AS_WRITTEN], sign="+")
-            shown = [score.number(values[case]) for case in CASES]
+            change = score.number(values[self._judged] - values[AS_WRITTEN], sign="+")
+            shown = [score.number(values[case]) for case in self._cases]
             rows.append([score.label, *shown, change if change.strip("+0.") else "0"])
         return rows
 

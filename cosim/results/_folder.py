@@ -19,6 +19,7 @@ STUDY_SUMMARIES = {
     "comparison.json": "a comparison",
     "assessment.json": "an assessment",
     "benchmark.json": "a benchmark",
+    "tuning.json": "a tuning",
 }
 REPORT, FIGURES, FIGURE_LIST = "report.html", "figures", "figures.json"
 GROWING_TABLES = (

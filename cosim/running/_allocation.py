@@ -36,8 +36,10 @@ def allocated(inputs: Inputs) -> Inputs:
     fits = made and made.window == (scenario.start_slot, scenario.slots)
     if not inputs.head or (made and fits and made.seed in (None, scenario.seed)):
         return inputs
+    # The measurement was taken without any new settings. With them, a saving would be scaled away.
+    measured = replace(inputs, allocation=None, script=inputs.script.without_settings())
     with one_thread():
-        return replace(inputs, allocation=_allocate(replace(inputs, allocation=None)))
+        return replace(inputs, allocation=_allocate(measured))
 
 
 def _allocate(inputs: Inputs) -> Allocation:

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from cosim.core._circuit import Circuit
 from cosim.core._scenario import Scenario
-from cosim.core._scenario_file import PATH_KEYS, master_file
+from cosim.core._scenario_file import PATH_KEYS
 from cosim.core._text import read_bytes
-from cosim.opendss.script._script import Script, read_script
+from cosim.opendss.script._script import Script, script_of
 from cosim.profiles._profiles import Profiles
 from cosim.profiles._table import Table, read_table
 from cosim.profiles.head._allocation import Allocation
@@ -52,7 +52,7 @@ class Inputs:
 
 
 def read_inputs(scenario: Scenario, own: Mapping[str, Own] | None = None) -> Inputs:
-    script = read_script(master_file(scenario))
+    script = script_of(scenario)
     # A column that bears a device's name needs no other evidence that it is that device's power.
     has_tables = scenario.load_profile or scenario.pv_profile
     text = "\n".join(command.text for command in script.commands) if has_tables else ""

@@ -7,10 +7,10 @@ from typing import Any
 from cosim.core._circuit import Circuit
 from cosim.core._feeder import Feeder
 from cosim.core._scenario import Scenario
-from cosim.core._scenario_file import load_scenario, master_file
+from cosim.core._scenario_file import load_scenario
 from cosim.models._lindistflow import LinearModels
 from cosim.models._model import Model
-from cosim.opendss.script._script import read_script
+from cosim.opendss.script._script import script_of
 from cosim.opendss.simulator._build import build_simulator
 from cosim.sensing._errors import believed_circuit
 
@@ -62,5 +62,5 @@ def load_model(feeder: str | os.PathLike[str] | Scenario, **options: Any) -> Mod
 
 
 def load_circuit(scenario: Scenario) -> Circuit:
-    with closing(build_simulator(read_script(master_file(scenario)), scenario)) as simulator:
+    with closing(build_simulator(script_of(scenario), scenario)) as simulator:
         return simulator.circuit

@@ -14,12 +14,12 @@ import pandas as pd
 from cosim.core._arrays import Floats
 from cosim.core._errors import InputError, SolverError
 from cosim.core._scenario import Scenario
-from cosim.core._scenario_file import load_scenario, master_file
+from cosim.core._scenario_file import load_scenario
 from cosim.core._step import Action
 from cosim.models._lindistflow import LinearModels, magnitudes
 from cosim.models._model import slot_at
 from cosim.models._powerflow import AcModel
-from cosim.opendss.script._script import read_script
+from cosim.opendss.script._script import script_of
 from cosim.opendss.simulator._build import build_simulator
 from cosim.opendss.simulator._simulator import Simulator
 from cosim.results._csv import header, name_cell, rows
@@ -79,7 +79,7 @@ def validate(
     """
     scenario = load_scenario(feeder, **options).model_copy(update={"capacitors": "fixed"})
     loads = _levels("--load-levels", load_levels, (0.2, 0.4, 0.6, 0.8, 1.0))
-    script = read_script(master_file(scenario))
+    script = script_of(scenario)
     with closing(build_simulator(script, scenario, snapshot=True)) as simulator:
         suns = _levels(
             "--pv-levels",

@@ -119,11 +119,16 @@ def _submit_and_collect(
         )
         for at, (name, inputs) in enumerate(runs.items())
     }
+    for name, future in finished(futures, client):
+        standing.finish(name, _collect(future, standing.folder / name, name in begun))
+
+
+def finished(futures: dict[Any, Any], client: Any) -> Iterator[tuple[Any, Any]]:
+    """Take each future out as it ends, with its key. Raise RunError if the cluster is lost."""
     staffed = time.monotonic()
     while futures:
-        for name in [name for name, future in futures.items() if future.done()]:
-            failure = _collect(futures.pop(name), standing.folder / name, name in begun)
-            standing.finish(name, failure)
+        for key in [key for key, future in futures.items() if future.done()]:
+            yield key, futures.pop(key)
         if futures and _has_workers(client):
             staffed = time.monotonic()
         elif futures and time.monotonic() - staffed > _NO_WORKERS_SECONDS:

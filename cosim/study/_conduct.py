@@ -13,6 +13,7 @@ from cosim.study._cluster import connect, run_on_cluster
 from cosim.study._folder import check_runs, clear, earlier_study
 from cosim.study._local import run_locally
 from cosim.study._plan import Plan, longest_first
+from cosim.study._pool import Pool
 from cosim.study._standing import Standing
 from cosim.study._worker import check_sendable
 
@@ -58,6 +59,7 @@ def conducted(
             if standing.missing():
                 remove_report(folder)
             standing.publish()
+            standing.prepare(Pool(jobs, client))
             # A run that needs another's agent, or that replaces a harmful one, has a later round.
             while runs := longest_first({n: plan.inputs(n, folder) for n in standing.ready()}):
                 if client is None:

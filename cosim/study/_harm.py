@@ -6,7 +6,7 @@ from typing import Any
 from cosim.core._scenario import Scenario
 from cosim.core._words import counted
 from cosim.models._yardstick import VIOLATION_KINDS, allowed_steps
-from cosim.results._assessment import AS_WRITTEN, OPTIMISED
+from cosim.results._assessment import AS_WRITTEN
 from cosim.results._result import Result
 from cosim.results._scorecard import SCORES
 from cosim.results._wording import OBJECTIVES, duration, significant
@@ -53,11 +53,11 @@ def described(violations: list[dict[str, Any]]) -> str:
     )
 
 
-def lengthened(violations: list[dict[str, Any]]) -> list[str]:
-    """Return in words the violation as written that the optimised case lengthens most, if any."""
+def lengthened(violations: list[dict[str, Any]], by: str) -> list[str]:
+    """Return in words the violation as written that a case lengthens most, if any."""
     was, now = (
         {(v["kind"], v["element"]): v["minutes"] for v in violations if v["case"] == case}
-        for case in (AS_WRITTEN, OPTIMISED)
+        for case in (AS_WRITTEN, by)
     )
     longer = {key: now[key] - was[key] for key in was if now.get(key, 0) > _LONGER * was[key]}
     if not longer:
@@ -81,9 +81,18 @@ def saving(before: Row, after: Row, scenario: Scenario) -> float:
 
 
 def harms(
-    before: Row, after: Row, new: list[dict[str, Any]], scenario: Scenario, slots: int
+    before: Row,
+    after: Row,
+    new: list[dict[str, Any]],
+    scenario: Scenario,
+    slots: int,
+    more_node_time: float = 0,
+    most_steps: int | None = None,
 ) -> dict[str, str]:
-    """Return, by kind and in words, each way in which a case is worse than as written."""
+    """Return, by kind and in words, each way in which a case is worse than as written.
+
+    The last two take the place of the allowances that a controller has.
+    """
     found = {"violation": f"caused a new {described(new)}"} if new else {}
     if count := int((before["solved"] & ~after["solved"]).sum()):
         found["no_solution"] = f"had no solution in {counted(count, 'slot')} with one as written"
@@ -92,7 +101,7 @@ def harms(
         found["unserved"] = f"left {significant(dropped, 3)} kWh more load unserved"
     name = "node_time_out_of_band"
     change = " to ".join(SCORES[name].text(row[name]) for row in (before, after))
-    if after[name] > before[name]:
+    if after[name] > before[name] + more_node_time:
         found["node_time"] = f"raised the node-time out of band from {change}"
     if (lost := -saving(before, after, scenario)) > _ROUND_OFF * abs(goal_of(before, scenario)):
         words = OBJECTIVES[scenario.objective]
@@ -101,7 +110,7 @@ def harms(
             found["objective"] += f" while it cut the node-time out of band from {change}"
     was, now = before["later_tap_steps"], after["later_tap_steps"]
     allowed = allowed_steps(was, after["regulators"], slots * scenario.slot_minutes)
-    if now > allowed:
+    if now > (allowed := allowed if most_steps is None else most_steps):
         found["tap_steps"] = (
             f"took {now:,} tap steps after its first move, where {allowed:,} are allowed"
         )

@@ -8,6 +8,7 @@ from typing import Any
 from cosim.control.switching._registry import LEARNERS
 from cosim.core._errors import InputError
 from cosim.core._scenario import controls_taps, draws_errors, enforces_band
+from cosim.core._scenario_file import PATH_KEYS
 from cosim.results._disk import latest
 from cosim.results._folder import AGENT
 from cosim.running._assembly import assemble, check_scenario
@@ -130,3 +131,16 @@ def describe_data(tried: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         # Any other warning is shown under the names of the runs that give it.
         "warnings": [w for w in tried[0]["warnings"] if all(w in d["warnings"] for d in tried)],
     }
+
+
+def check_same_request(
+    inputs: Inputs, choices: Mapping[str, Any], earlier: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """Return all that decides a study's work outside its runs, and refuse to resume another's."""
+    settings = inputs.scenario.model_dump(mode="json", exclude={"feeder", *PATH_KEYS})
+    request = {**inputs.hashes(), **settings, **choices}
+    for key, was in earlier["request"].items() if earlier else ():
+        if (now := request.get(key, was)) != was:
+            how = "" if key in inputs.hashes() else f" from {was} to {now}"
+            raise InputError(f"The study cannot be resumed: {key} has changed{how}.")
+    return request

@@ -16,10 +16,11 @@ from cosim.results._csv import table_of
 from cosim.results._folder import locked, remove_report, remove_result
 from cosim.results._result import Result
 from cosim.results._scorecard import SCORES
+from cosim.running._inputs import Inputs
 from cosim.study._doubts import is_void
 from cosim.study._harm import harms, violations_of
 from cosim.study._standing import Standing
-from cosim.study._verdict import verdict
+from cosim.study._verdict import Findings, verdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +31,7 @@ _STATE = ("status", "message", "slots_not_converged")
 
 class AssessmentStanding(Standing):
     kind = ASSESSMENT
+    verdict = staticmethod(verdict)
 
     def measures(self, result: Result) -> dict[str, Any]:
         solved, summary = result.slots["cost_ac"].notna(), result.summary
@@ -46,23 +48,30 @@ class AssessmentStanding(Standing):
 
     def ready(self) -> list[str]:
         """Return the missing cases, with the optimised one again if it must fall back."""
-        plan, (rows, compared) = self.plan, self._compared()
-        is_judged = compared and all(rows[case].get("result") for case in (AS_WRITTEN, OPTIMISED))
-        if plan.fallbacks and is_judged:
-            new = [row for row in self._violations() if row["case"] == OPTIMISED and row["new"]]
-            scenario = plan.runs[OPTIMISED].scenario
-            if found := harms(rows[AS_WRITTEN], rows[OPTIMISED], new, scenario, compared):
-                remove_report(self.folder)
-                with locked(self.folder / OPTIMISED):
-                    remove_result(self.folder / OPTIMISED)
-                plan.description["harms"].append(found)
-                if "tap_steps" not in found and plan.fallbacks[0].scenario.regulators != "native":
-                    del plan.fallbacks[0]  # Sparing the taps would mend nothing else.
-                    plan.description["harms"].append({})
-                plan.runs[OPTIMISED] = plan.fallbacks.pop(0)
-                self.rows[OPTIMISED] = self.read_row(OPTIMISED)
-                self.publish()
+        plan = self.plan
+        if plan.fallbacks and (found := self.harms_of(OPTIMISED)):
+            plan.description["harms"].append(found)
+            if "tap_steps" not in found and plan.fallbacks[0].scenario.regulators != "native":
+                del plan.fallbacks[0]  # Sparing the taps would mend nothing else.
+                plan.description["harms"].append({})
+            self.start_again(OPTIMISED, plan.fallbacks.pop(0))
         return super().ready()
+
+    def harms_of(self, case: str, **allowances: Any) -> dict[str, str] | None:
+        """Return None while the case cannot be judged."""
+        rows, compared = self._compared()
+        if not (compared and all(rows[name].get("result") for name in (AS_WRITTEN, case))):
+            return None
+        new = [row for row in self._violations() if row["case"] == case and row["new"]]
+        scenario = self.plan.runs[case].scenario
+        return harms(rows[AS_WRITTEN], rows[case], new, scenario, compared, **allowances)
+
+    def start_again(self, case: str, inputs: Inputs) -> None:
+        remove_report(self.folder)
+        with locked(self.folder / case):
+            remove_result(self.folder / case)
+        self.plan.runs[case], self.rows[case] = inputs, self.read_row(case)
+        self.publish()
 
     def contents(self) -> tuple[dict[str, Any], bytes]:
         rows, compared = self._compared()
@@ -72,7 +81,7 @@ class AssessmentStanding(Standing):
             "cases": {case: {key: row[key] for key in _STATE} for case, row in rows.items()},
             "slots_compared": compared,
             "gives_saving": not is_void(*found),
-            "verdict": verdict(rows, scenario, slots, compared, *found),
+            "verdict": self.verdict(Findings(rows, scenario, slots, compared, *found)),
         }
         return entries, table_of(SCORECARD_COLUMNS, (r | {"case": c} for c, r in rows.items()))
 

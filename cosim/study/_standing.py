@@ -1,8 +1,10 @@
 """How a study's runs stand, kept up to date on disk and in the progress callback."""
 
+from __future__ import annotations
+
 import json
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from cosim.core._errors import InputError
 from cosim.results._damage import damaged_file
@@ -13,6 +15,9 @@ from cosim.results._study import StudyKind
 from cosim.running._run import Progress
 from cosim.study._plan import Plan
 
+if TYPE_CHECKING:
+    from cosim.study._pool import Pool
+
 
 class Standing:
     """The caller holds the folder's lock, and calls from one thread."""
@@ -22,7 +27,7 @@ class Standing:
     def __init__(self, folder: Path, plan: Plan, progress: Progress | None) -> None:
         self.folder, self.plan, self._progress = folder, plan, progress
         self.rows = {name: self.read_row(name) for name in plan.runs}
-        self._slots_done = {name: row["slots"] for name, row in self.rows.items()}
+        self._slots_done: dict[str, int] = {name: row["slots"] for name, row in self.rows.items()}
 
     def measures(self, result: Result) -> dict[str, Any]:
         """Return what a complete run adds to its row."""
@@ -35,6 +40,9 @@ class Standing:
     def other_tables(self) -> dict[str, bytes]:
         """Return the content of the kind's `other_files`."""
         return {}
+
+    def prepare(self, pool: Pool) -> None:
+        """Do any work that comes before the runs."""
 
     def missing(self) -> list[str]:
         return [name for name, row in self.rows.items() if row["status"] == "incomplete"]

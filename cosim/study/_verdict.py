@@ -1,8 +1,8 @@
 """An assessment in plain sentences: what was saved, what it cost, and what got worse."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from cosim.core._scenario import Scenario, knows_exactly
 from cosim.core._words import counted
@@ -35,23 +35,37 @@ _WORSE = {
 }
 
 
-def verdict(
-    rows: Mapping[str, Row],
-    scenario: Scenario,
-    slots: int,
-    compared: int,
-    violations: list[dict[str, Any]],
-    study: Mapping[str, Any],
+class Findings(NamedTuple):
+    rows: Mapping[str, Row]
+    """Each case's figures, on the `compared` slots that all of them solved."""
+    scenario: Scenario
+    slots: int
+    compared: int
+    violations: list[dict[str, Any]]
+    study: Mapping[str, Any]
+
+    def new(self, case: str) -> list[dict[str, Any]]:
+        return [found for found in self.violations if found["case"] == case and found["new"]]
+
+
+def verdict(found: Findings) -> list[str]:
+    tune = "cosim tune finds what new settings for the feeder's own controls would save alone."
+    return framed(found, OPTIMISED, _assessed, [tune] * found.study["has_controls"])
+
+
+def framed(
+    found: Findings, case: str, body: Callable[[Findings], list[str]], ending: Sequence[str] = ()
 ) -> list[str]:
-    """`rows` holds each case's figures, on the `compared` slots that all of them solved."""
+    """Return the `body` of a verdict on one case, with all that qualifies it or rules it out."""
+    rows, _, slots, compared, violations, study = found
     lacking = [
-        f"{case} failed. {row['message']}"
+        f"{name} failed. {row['message']}"
         if row["status"] == "failed"
-        else f"{case} is unfinished."
-        for case, row in rows.items()
+        else f"{name} is unfinished."
+        for name, row in rows.items()
         if row["status"] != "complete"
     ]
-    before, after = rows[AS_WRITTEN], rows[OPTIMISED]
+    before, after = rows[AS_WRITTEN], rows[case]
     if not before["status"] == after["status"] == "complete":
         return [f"There is no verdict: {lacking[0]}", *(f"Case {text}" for text in lacking[1:])]
     if not compared:
@@ -59,19 +73,31 @@ def verdict(
     doubts = doubts_in_words(violations, study, before, after)
     if is_void(violations, study):
         return [*doubts, "No saving is given, since it would only be the fault's losses."]
-    if study.get("format_version") == 1:
-        doubts.append(
-            "An earlier cosim began this assessment, so nothing was done to prevent harm. Run it "
-            "again with --force."
+    sentences = [*doubts, *body(found), *(f"Case {text}" for text in lacking)]
+    if compared < slots:
+        lost = [f"{n:,} of {name}" for name, r in rows.items() if (n := r["slots_not_converged"])]
+        sentences.append(
+            f"The figures cover the {compared:,} of {slots:,} slots that every case solved: the "
+            f"power flow did not converge in {in_words(lost)}."
         )
-    new = {case: [v for v in violations if v["case"] == case and v["new"]] for case in rows}
-    simpler = "" if new[VOLTVAR] else _simpler(rows[VOLTVAR], before, after, scenario)
-    sentences = [
-        *doubts,
+    return [*sentences, *ending]
+
+
+def _assessed(found: Findings) -> list[str]:
+    rows, scenario, _, compared, violations, study = found
+    before, after = rows[AS_WRITTEN], rows[OPTIMISED]
+    simpler = "" if found.new(VOLTVAR) else _simpler(rows[VOLTVAR], before, after, scenario)
+    first_version = (
+        "An earlier cosim began this assessment, so nothing was done to prevent harm. Run it "
+        "again with --force."
+    )
+    length = duration(compared * scenario.slot_minutes)
+    return [
+        *[first_version] * (study.get("format_version") == 1),
         *(
-            f"{name} causes a new {described(new[case])}."
+            f"{name} causes a new {described(found.new(case))}."
             for case, name in ((OPTIMISED, "Optimised control"), (VOLTVAR, "Volt-var alone"))
-            if new[case]
+            if found.new(case)
         ),
         *_fallen_back(study, scenario),
         *(
@@ -80,19 +106,11 @@ def verdict(
             for case, row in rows.items()
             if (count := row["slots_fallen_back"])
         ),
-        _saving(before, after, scenario, duration(compared * scenario.slot_minutes)),
-        _price(before, after),
-        f"{_worse(before, after, scenario, lengthened(violations))}{simpler}.",
-        *_assumptions(scenario, after, study, new[OPTIMISED]),
-        *(f"Case {text}" for text in lacking),
+        saved(before, after, scenario, length, "optimised control"),
+        price(before, after),
+        f"{worse(before, after, scenario, lengthened(violations, OPTIMISED))}{simpler}.",
+        *_assumptions(scenario, after, study, found.new(OPTIMISED)),
     ]
-    if compared < slots:
-        lost = [f"{n:,} of {case}" for case, r in rows.items() if (n := r["slots_not_converged"])]
-        sentences.append(
-            f"The figures cover the {compared:,} of {slots:,} slots that every case solved: the "
-            f"power flow did not converge in {_listed(lost)}."
-        )
-    return sentences
 
 
 def _fallen_back(study: Mapping[str, Any], scenario: Scenario) -> list[str]:
@@ -105,7 +123,7 @@ def _fallen_back(study: Mapping[str, Any], scenario: Scenario) -> list[str]:
     tried = zip(study["ladder"], study["harms"], strict=False)
     return [
         *(
-            f"{name} was set aside: it {_listed([*found.values()])}."
+            f"{name} was set aside: it {in_words([*found.values()])}."
             for name, found in tried
             if found
         ),
@@ -119,17 +137,7 @@ def _assumptions(
     """Return what the saving rests on that a utility may not have."""
     if scenario.inverters == "native" and scenario.capacitors == "native":
         return []
-    found = []
-    if study["has_primary_loads"] and not scenario.service_drop_pu:
-        found.append(
-            "The model has loads on the primary, and nothing is allowed for the drop in their "
-            "transformers and services (--service-drop-pu)."
-        )
-    elif study["has_primary_loads"] and all(v["kind"] != "undervoltage" for v in new):
-        found.append(
-            f"Loads on the primary are kept {scenario.service_drop_pu:g} pu above the band's lower "
-            "edge for the service drop (--service-drop-pu), unless they go lower as written."
-        )
+    found = service_drop(scenario, study, new)
     if after["inverter_kvarh"] >= _LEAST_SHOWN and (
         scenario.night_kvar or not scenario.inverter_loss
     ):
@@ -144,21 +152,38 @@ def _assumptions(
     return found
 
 
+def service_drop(
+    scenario: Scenario, study: Mapping[str, Any], new: list[dict[str, Any]]
+) -> list[str]:
+    found = []
+    if study["has_primary_loads"] and not scenario.service_drop_pu:
+        found.append(
+            "The model has loads on the primary, and nothing is allowed for the drop in their "
+            "transformers and services (--service-drop-pu)."
+        )
+    elif study["has_primary_loads"] and all(v["kind"] != "undervoltage" for v in new):
+        found.append(
+            f"Loads on the primary are kept {scenario.service_drop_pu:g} pu above the band's lower "
+            "edge for the service drop (--service-drop-pu), unless they go lower as written."
+        )
+    return found
+
+
 def _power_factor(row: Row) -> float:
     return float(abs(row["source_kwh"]) / (math.hypot(row["source_kwh"], row["source_kvarh"]) or 1))
 
 
-def _gain(before: Row, after: Row, scenario: Scenario) -> float:
+def gain_of(before: Row, after: Row, scenario: Scenario) -> float:
     """Return the saving, or 0 where that is too little to tell."""
     gain = saving(before, after, scenario)
     scale = before["load_kwh"] if scenario.objective == "energy" else goal_of(before, scenario)
     return gain if abs(gain) > _NO_CHANGE * abs(scale) else 0.0
 
 
-def _saving(before: Row, after: Row, scenario: Scenario, length: str) -> str:
+def saved(before: Row, after: Row, scenario: Scenario, length: str, subject: str) -> str:
     words = OBJECTIVES[scenario.objective]
     goal = words.figure
-    gain = _gain(before, after, scenario)
+    gain = gain_of(before, after, scenario)
     size, less = abs(gain), "less" if gain > 0 else "more"
     if not gain:
         did = f"saved no {words.noun} against the feeder as written"
@@ -175,8 +200,10 @@ def _saving(before: Row, after: Row, scenario: Scenario, length: str) -> str:
             f"had a {words.noun} of {significant(after[goal])} {words.unit}, against "
             f"{significant(before[goal])} for the feeder as written"
         )
-    opening = "Optimised control loses: over {} it" if gain < 0 else "Over {}, optimised control"
-    return f"{opening.format(length)} {did}{_band(before, after, scenario, gain)}."
+    opening = f"Over {length}, {subject}"
+    if gain < 0:
+        opening = f"{subject.capitalize()} loses: over {length} it"
+    return f"{opening} {did}{_band(before, after, scenario, gain)}."
 
 
 def _band(before: Row, after: Row, scenario: Scenario, gain: float) -> str:
@@ -191,7 +218,7 @@ def _band(before: Row, after: Row, scenario: Scenario, gain: float) -> str:
     return "" if after[name] else f", and kept every node within {band}"
 
 
-def _price(before: Row, after: Row) -> str:
+def price(before: Row, after: Row) -> str:
     def moves(row: Row) -> list[str]:
         used = [
             counted(row["tap_operations"], "tap step"),
@@ -202,7 +229,7 @@ def _price(before: Row, after: Row) -> str:
         return used + [f"{_amount(row['curtailed_kwh'])} kWh of curtailed PV"] * curtails
 
     earlier = [text.split()[0] for text in moves(before)]
-    took = f"It took {_listed(moves(after))}, against {_listed(earlier)} as written."
+    took = f"It took {in_words(moves(after))}, against {in_words(earlier)} as written."
     now, was = (row["later_tap_steps"] for row in (after, before))
     if (now, was) != (after["tap_operations"], before["tap_operations"]):
         took += f" Without the first interval's move, the tap steps are {now:,} against {was:,}."
@@ -215,7 +242,7 @@ def _has_risen(name: str, before: Row, after: Row) -> bool:
     return was is not None and after[name] - was > max(share * abs(was), amount)
 
 
-def _worse(before: Row, after: Row, scenario: Scenario, longer: list[str]) -> str:
+def worse(before: Row, after: Row, scenario: Scenario, longer: list[str]) -> str:
     found = [
         f"{SCORES[name].name.lower()} {_change(name, before, after)}"
         for name in _WORSE
@@ -242,7 +269,7 @@ def _simpler(voltvar: Row, before: Row, after: Row, scenario: Scenario) -> str:
     """Return a clause if volt-var, which needs no communications, is the best of the three."""
     if voltvar["status"] != "complete":
         return ""
-    lower = _gain(after, voltvar, scenario) > 0 and _gain(before, voltvar, scenario) > 0
+    lower = gain_of(after, voltvar, scenario) > 0 and gain_of(before, voltvar, scenario) > 0
     as_safe = voltvar["node_time_out_of_band"] <= after["node_time_out_of_band"]
     return "; and volt-var alone did better" if lower and as_safe else ""
 
@@ -263,5 +290,5 @@ def _share(part: float, whole: float, name: str) -> str:
     return f" ({significant(100 * part / whole, 2)}% of {name})" if whole > 0 else ""
 
 
-def _listed(items: list[str]) -> str:
+def in_words(items: list[str]) -> str:
     return " and ".join(filter(None, (", ".join(items[:-1]), items[-1])))

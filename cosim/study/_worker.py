@@ -18,7 +18,7 @@ from typing import IO, Any
 
 import cloudpickle
 
-from cosim.core._errors import CosimError, InputError
+from cosim.core._errors import CosimError, InputError, RunError
 from cosim.running._inputs import Inputs
 from cosim.running._own import Own, place_of
 from cosim.running._run import run_inputs
@@ -67,6 +67,10 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{place_of(error)}"
 
 
+def _ignore(slots_done: int) -> None:
+    pass
+
+
 class Worker:
     """A process that does one run after another, until it is closed or dies."""
 
@@ -93,11 +97,21 @@ class Worker:
 
     def attempt(self, inputs: bytes, folder: Path, advance: Advance) -> str | None:
         """Do what `attempt` does, in the process, for `packed` inputs."""
+        try:
+            failure: str | None = self.call(attempt, inputs, folder, advance=advance)
+        except RunError as error:
+            return str(error)
+        return failure
+
+    def call(
+        self, function: Callable[..., Any], *arguments: Any, advance: Advance = _ignore
+    ) -> Any:
+        """Return `function(*arguments, advance)` from the process. Any failure is a CosimError."""
         requests, replies = self._process.stdin, self._process.stdout
         assert requests is not None
         assert replies is not None
         try:
-            _send(requests, (inputs, folder))
+            _send(requests, (function, arguments))
             while isinstance(reply := pickle.load(replies), int):
                 advance(reply)
         except (OSError, EOFError, pickle.UnpicklingError):
@@ -106,8 +120,10 @@ class Worker:
             self.kill()
             status = self._process.wait()
             how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
-            return f"The process of this run {how}."
-        return None if reply is None else str(reply)
+            raise RunError(f"The process of this run {how}.") from None
+        if isinstance(reply, CosimError):
+            raise reply
+        return reply[0]
 
     def ask_to_stop(self) -> None:
         """Have the run save its intervals and end. A file asks, as Windows has no signal."""
@@ -139,7 +155,7 @@ def serve() -> None:
     os.dup2(2, 1)  # What a solver prints must not be taken for a reply.
     reported, stop = 0.0, Path(os.environ["TMPDIR"], _STOP_FILE)
 
-    def reply(message: int | str | None) -> None:
+    def reply(message: int | tuple[Any] | CosimError) -> None:
         try:
             _send(replies, message)
         except OSError:
@@ -155,8 +171,11 @@ def serve() -> None:
 
     with suppress(EOFError, SystemExit):
         while True:
-            inputs, folder = pickle.load(sys.stdin.buffer)
-            reply(attempt(inputs, folder, advance))
+            function, arguments = pickle.load(sys.stdin.buffer)
+            try:
+                reply((function(*arguments, advance),))
+            except Exception as error:
+                reply(error if isinstance(error, CosimError) else RunError(describe(error)))
     os._exit(1)  # A tidy exit would try the closed pipe again, and print its failure.
 
 

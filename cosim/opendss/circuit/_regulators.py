@@ -49,14 +49,16 @@ def _range(dss: Any, changer: TapChanger) -> list[float]:
 def read_relays(
     dss: Any, changers: list[TapChanger], node_names: tuple[str, ...]
 ) -> tuple[Relay, ...]:
-    """Return the control of each tap changer. Of two on one tap, the first counts."""
+    names = controls_of(dss, changers)
+    return tuple(_relay(dss, *pair, node_names) for pair in zip(names, changers, strict=True))
+
+
+def controls_of(dss: Any, changers: list[TapChanger]) -> list[str]:
+    """Return the name of each tap changer's RegControl. Of two on one tap, the first counts."""
     controls: dict[tuple[str, int], str] = {}
     for _, name in each(dss, "regcontrol"):
         controls.setdefault((text(dss, "transformer"), int(number(dss, "tapwinding"))), name)
-    return tuple(
-        _relay(dss, controls[c.element.partition(".")[2], c.winding], c, node_names)
-        for c in changers
-    )
+    return [controls[c.element.partition(".")[2], c.winding] for c in changers]
 
 
 def _relay(dss: Any, name: str, changer: TapChanger, node_names: tuple[str, ...]) -> Relay:

@@ -57,9 +57,11 @@ class _File:
                 yield item
 
 
-def expand(master: Path, finder: Finder) -> Iterator[Statement]:
+def expand(
+    master: Path, finder: Finder, variables: Variables, role: str = "feeder file"
+) -> Iterator[Statement]:
     """Return the statements of `master` and of all that it includes, in the order they run."""
-    return _Reader(finder).read(master, _load(master, finder.notes), {}).statements()
+    return _Reader(finder).read(master, _load(master, finder.notes, role), variables).statements()
 
 
 class _Reader:
@@ -150,14 +152,14 @@ class _Reader:
         return folder
 
 
-def _load(path: Path, notes: Warnings) -> str:
-    data = read_bytes(path, "feeder file")
+def _load(path: Path, notes: Warnings, role: str = "feeder file") -> str:
+    data = read_bytes(path, role)
     text = plain_text(data)
     if guess := guessed_name(data):
         note = "{} was read in the Windows code page CP1252. If that is wrong, save as UTF-8."
         Command("", path, guess[0]).warn(notes, Gravity.NOTE, note, guess[1])
     if text.count("\n") > MAX_COMMANDS:
-        raise InputError(f"The feeder file {path} is over the limit of {MAX_COMMANDS:,} lines.")
+        raise InputError(f"The {role} {path} is over the limit of {MAX_COMMANDS:,} lines.")
     return text
 
 

@@ -8,19 +8,22 @@ import hashlib
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cosim.core._collector import collector_paused
+from cosim.core._scenario import Scenario
+from cosim.core._scenario_file import master_file
 from cosim.opendss._warnings import Notice
 from cosim.opendss.script._commands import Vetter
 from cosim.opendss.script._data import DATA_NAME
 from cosim.opendss.script._includes import expand
 from cosim.opendss.script._paths import Finder
 from cosim.opendss.script._risks import defused, risky_commands
-from cosim.opendss.script._syntax import Command
+from cosim.opendss.script._settings import check_keeps_circuit, checked_edits
+from cosim.opendss.script._syntax import Command, Variables
 
-__all__ = ["Command", "Script", "read_script"]
+__all__ = ["Command", "Script", "read_script", "script_of"]
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,16 @@ class Script:
     """Of all that decides the circuit: not of comments, reports or the folder's place."""
     first_sha256: str
     """The same as the first release made it, for which a duty study did not count."""
+    first_setting: int
+    """How many of the commands are the master's. The rest are those of a settings file."""
+
+    def without_settings(self) -> "Script":
+        return replace(self, commands=self.commands[: self.first_setting])
+
+    def with_settings(self, lines: Sequence[str]) -> "Script":
+        """Return the script with more settings, which are our own and need no vetting."""
+        more = (Command(text, self.path, 0) for text in lines)
+        return replace(self, commands=(*self.commands, *more))
 
     def write(self, path: Path, extra: Sequence[str] = ()) -> None:
         """Write one script for plain OpenDSS, followed by the `extra` lines.
@@ -72,15 +85,26 @@ class Script:
             (folder / name).write_bytes(content)
 
 
+def script_of(scenario: Scenario) -> Script:
+    return read_script(master_file(scenario), scenario.settings)
+
+
 @collector_paused()
-def read_script(path: Path) -> Script:
+def read_script(path: Path, settings: Path | None = None) -> Script:
     """Read a master file and all that it refers to. An InputError names the file and line."""
     # Links are not resolved, because OpenDSS looks for includes beside the link.
     path = Path(os.path.normpath(path.absolute()))
     finder = Finder(path)
     vetter = Vetter(finder)
-    for statement in expand(path, finder):
+    variables: Variables = {}
+    for statement in expand(path, finder, variables):
         vetter.add(statement)
+        variables = statement.variables
+    masters = len(vetter.commands)
+    for statement in expand(settings, finder, variables, "settings file") if settings else ():
+        check_keeps_circuit(statement)
+        vetter.add(statement)
+    vetter.commands[masters:] = checked_edits(vetter.commands[masters:])
     # Data files are named after their content, so the text covers them too.
     text = "\n".join(command.text for command in vetter.commands)
     used = set(DATA_NAME.findall(text))
@@ -98,4 +122,5 @@ def read_script(path: Path) -> Script:
         notes=finder.notes.ranked() + vetter.notes.ranked() + vetter.data.notes.ranked(),
         sha256=hashlib.sha256((text + study).encode()).hexdigest(),
         first_sha256=hashlib.sha256((text + study.removeprefix("\nduty")).encode()).hexdigest(),
+        first_setting=masters,
     )

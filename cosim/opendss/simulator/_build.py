@@ -22,6 +22,7 @@ from cosim.opendss.circuit._network import read_network
 from cosim.opendss.circuit._study import read_study
 from cosim.opendss.circuit._switching import (
     BankSwitch,
+    enable,
     find_banks,
     find_tap_changers,
     read_contacts,
@@ -31,9 +32,11 @@ from cosim.opendss.circuit._switching import (
     write_taps,
 )
 from cosim.opendss.script._commands import SOLVE
-from cosim.opendss.script._script import Script
+from cosim.opendss.script._script import Command, Script
+from cosim.opendss.script._settings import split_off_added_plants
 from cosim.opendss.simulator._clock import give_storage_its_signal, start_time_series
 from cosim.opendss.simulator._controls import (
+    SET_ASIDE,
     choose_controls,
     idle_controls,
     inverter_controls,
@@ -47,13 +50,17 @@ from cosim.opendss.simulator._simulator import CONTROL_LIMIT_ERROR, SOLVER_SETTI
 @collector_paused()
 def build_simulator(script: Script, scenario: Scenario, snapshot: bool = False) -> Simulator:
     """With `snapshot`, time stands still: storage is held, and only banks and taps move."""
+    waiting: list[Command] = []
+    if script.first_setting < len(script.commands):
+        now, waiting = split_off_added_plants(script.commands, script.first_setting)
+        script = replace(script, commands=tuple(now))
     engine = Engine(script)
     try:
         own = inverter_controls(engine.dss)
         if own and (snapshot or scenario.inverters != "native"):
             engine.close()
             engine = Engine(without_inverter_controls(script))
-        return _build(engine, script, scenario, own, snapshot)
+        return _build(engine, script, scenario, own, waiting, snapshot)
     except DSSException as error:
         engine.close()
         raise InputError(f"OpenDSS cannot solve {script.path}: {error}") from None
@@ -66,7 +73,12 @@ def build_simulator(script: Script, scenario: Scenario, snapshot: bool = False) 
 
 
 def _build(
-    engine: Engine, script: Script, scenario: Scenario, own_controls: list[str], snapshot: bool
+    engine: Engine,
+    script: Script,
+    scenario: Scenario,
+    own_controls: list[str],
+    waiting: list[Command],
+    snapshot: bool,
 ) -> Simulator:
     dss, warnings = engine.dss, Warnings([*script.notes, *engine.notes])
     study = read_study(dss, script, warnings)
@@ -105,8 +117,9 @@ def _build(
 
     additions = addition_commands(dss, scenario, buses, warnings)
     # A generator that holds its voltage carries its kvar from one solution to the next.
-    if additions or dss.Generators.Count():
+    if additions or waiting or dss.Generators.Count():
         _run(dss, additions)
+        additions += _set_added_plants(engine, waiting, scenario, snapshot, warnings)
         # The engine numbers the nodes anew, and the network that was read must still fit them.
         if node_names(dss) != network.node_names:
             raise InputError(
@@ -144,6 +157,21 @@ def _build(
         if steps[i] == own_steps[gear.banks[i]]:
             write_contacts(dss, gear.banks[i], *contacts[gear.banks[i]])
     return simulator
+
+
+def _set_added_plants(
+    engine: Engine, commands: list[Command], scenario: Scenario, snapshot: bool, warnings: Warnings
+) -> list[str]:
+    """Apply the settings of added plants. Their controls give way to the run's controller."""
+    earlier = inverter_controls(engine.dss)
+    for command in commands:
+        engine.run(command)
+    if snapshot or scenario.inverters != "native":
+        new = [control for control in inverter_controls(engine.dss) if control not in earlier]
+        for control in new:
+            enable(engine.dss, control, False)
+        warnings.name(Gravity.DEPARTS, SET_ASIDE, [] if snapshot else new)
+    return [command.text for command in commands]
 
 
 def _take_over(dss: Any, warnings: Warnings) -> None:

@@ -25,6 +25,7 @@ _CURVES = {
 }
 """What each mode of an InvControl needs. The engine finds one missing only as it solves."""
 _DEFAULT_DEAD_SECONDS = 300
+SET_ASIDE = "The inverter controller takes the place of these: {}. --inverters native keeps them."
 _UNFORESEEN = "These act after the inverter controller, which does not foresee what they do: {}."
 
 
@@ -91,11 +92,7 @@ def share_inverters(dss: Any, scenario: Scenario, own: list[str], warnings: Warn
         for _, name in each(dss, "pvsystem"):
             if number(dss, "pf") != 1 or number(dss, "kvar"):
                 set_aside.append(f"pvsystem.{name} pf or kvar")
-    warnings.name(
-        Gravity.DEPARTS,
-        "The inverter controller takes the place of these: {}. --inverters native keeps them.",
-        set_aside,
-    )
+    warnings.name(Gravity.DEPARTS, SET_ASIDE, set_aside)
 
 
 def _share(

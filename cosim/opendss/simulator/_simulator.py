@@ -14,6 +14,7 @@ from cosim.core._limits import NO_LIMIT
 from cosim.core._step import Action, Conditions, Truth
 from cosim.opendss._engine import Engine
 from cosim.opendss.circuit._describe import Switchgear
+from cosim.opendss.circuit._dials import Dial, read_dials
 from cosim.opendss.circuit._switching import enable, read_steps, read_taps, write_steps, write_taps
 from cosim.opendss.simulator._clock import EngineClock
 from cosim.opendss.simulator._controls import OwnControls
@@ -64,6 +65,7 @@ class Simulator:
         self._clock = EngineClock(engine.dss, circuit, indices)
         self._controls, self._reversals = controls, reversals
         self.remembers = controls.remembers
+        self.control_rounds = int(engine.dss.Solution.MaxControlIterations())
         self.unlimited: Ints = np.full(gear.controlled, NO_LIMIT)
         """The `operations_left` of banks that have no daily limit."""
         self._held: set[int] = set()
@@ -79,6 +81,10 @@ class Simulator:
         self._unfinished = False
         self._at_start = self._devices()
         self._reset(self._at_start)
+
+    def dials(self) -> list[Dial]:
+        """Return the settings of the feeder's own controls that act."""
+        return read_dials(self._dss, self.circuit, self.gear.changers, self.gear.banks)
 
     def close(self) -> None:
         self._engine.close()
@@ -205,7 +211,7 @@ class Simulator:
             self.taps = action.taps
         before = self._devices()
         if self._controls.self_switching:
-            self._hold({i for i, left in enumerate(operations_left) if left <= 0})
+            self._suspend({i for i, left in enumerate(operations_left) if left <= 0})
         outcome = self._attempt(slot, action, before["steps"], operations_left)
         if outcome != "ok":
             outcome = self._retry(slot, action, before, operations_left)
@@ -225,6 +231,19 @@ class Simulator:
             self._reset(before)
         self._unfinished = self._controls.remembers and truth is not None
         return truth
+
+    def hold(self, slot: Conditions, action: Action) -> Truth | None:
+        """Solve a slot with the banks and taps where it has them, and no control acting.
+
+        They stay there for the next step. The slots before leave no other trace.
+        """
+        if (slot.steps != self.steps).any() or (slot.taps != self.taps).any():
+            self._reset(self._devices() | {"steps": slot.steps, "taps": slot.taps})
+        slot = self.begin(slot)
+        if not self._solve_held(slot, action):
+            self._reset(self._at_start)
+            return None
+        return self._measure(slot, action, self._at_start, "ok")
 
     def _retry_as_plain(
         self, slot: Conditions, action: Action, before: dict[str, Any], operations_left: Ints
@@ -310,7 +329,7 @@ class Simulator:
         self._dss.Text.Command(f"set controlmode={self._controls.mode}")
         return outcome == "ok"
 
-    def _hold(self, banks: set[int]) -> None:
+    def _suspend(self, banks: set[int]) -> None:
         """Keep these banks' controls from acting, and let the others' act."""
         for i in (banks ^ self._held).intersection(self._controls.self_switching):
             for control in self.gear.banks[i].controls:

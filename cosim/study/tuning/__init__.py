@@ -1,0 +1,1 @@
+"""Settings for the controls that a feeder already has."""
