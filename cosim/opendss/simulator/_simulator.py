@@ -239,11 +239,14 @@ class Simulator:
         """
         if (slot.steps != self.steps).any() or (slot.taps != self.taps).any():
             self._reset(self._devices() | {"steps": slot.steps, "taps": slot.taps})
-        slot = self.begin(slot)
-        if not self._solve_held(slot, action):
-            self._reset(self._at_start)
-            return None
-        return self._measure(slot, action, self._at_start, "ok")
+        acting, command = self._controls, self._dss.Text.Command
+        self._controls = replace(acting, mode="off", self_switching=[], remembers=False)
+        command("set controlmode=off")
+        try:
+            return self.step(self.begin(slot), action, self.unlimited)
+        finally:
+            self._controls = acting
+            command(f"set controlmode={acting.mode}")
 
     def _retry_as_plain(
         self, slot: Conditions, action: Action, before: dict[str, Any], operations_left: Ints

@@ -19,7 +19,7 @@ from cosim.study.tuning._trial import EXTREME_LEVELS, HEAVIEST, LIGHTEST, NAMEPL
 _SEARCHED_SHARE = 4 / 7
 _LEVELS = 6
 """The slots are sorted by their net load into so many levels, which each have their own limits."""
-_ROUNDS_A_TAP = 40
+_ROUNDS_A_TAP = 20
 _STRETCH = 0.05
 """The search goes so much past the highest and the lowest load that it has seen."""
 

@@ -16,9 +16,12 @@ FIRST_CENTRES_PU = (0.96, 0.98, 1.0, 1.02, 1.04)
 
 
 def threshold_moves(
-    dial: Dial, now: Mapping[str, float], rise_pu: float
+    dial: Dial, now: Mapping[str, float], rise_pu: float, by: float | None = None
 ) -> Iterator[dict[str, float]]:
-    """Yield both thresholds, moved together. `rise_pu` is what a step does to the voltage."""
+    """Yield both thresholds, moved together: `by` so much, or else in a few ways.
+
+    `rise_pu` is what a step of the bank does to the voltage.
+    """
     on, off = now["ONsetting"], now["OFFsetting"]
     if dial.unit == "h":
         moved = ([round(hour + 2 * shift, 2) % 24 for hour in (on, off)] for shift in _SHIFTS)
@@ -31,7 +34,7 @@ def threshold_moves(
     size = 10.0 ** math.floor(math.log10(gap) - 1)
     size = max(size, 1 if dial.unit == "kvar" else 0.1)
     gap = math.ceil(gap / size - 1e-6) * size
-    for shift in _SHIFTS:
+    for shift in _SHIFTS if by is None else [by / gap]:
         low = round((middle + (shift - 0.5) * gap) / size) * size
         pair = (low, low + gap) if rises else (low + gap, low)
         if low > 0 or dial.unit == "kvar":

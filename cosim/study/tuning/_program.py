@@ -1,17 +1,17 @@
 """The linear program that proposes the regulators' settings, about a run in OpenDSS."""
 
 import math
-from collections.abc import Collection, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 from scipy.optimize import linprog
 
-from cosim.core._arrays import Floats
+from cosim.core._arrays import Floats, Ints
 from cosim.core._circuit import Circuit
 from cosim.core._feeder import Regulators
+from cosim.models._yardstick import VIOLATION_KINDS
 from cosim.opendss.circuit._dials import Dial
 from cosim.study.tuning._response import KEYS, Response
 from cosim.study.tuning._settings import Settings, with_values
@@ -26,7 +26,7 @@ _BAND_STEPS = 2
 _MARGIN_PRICE, _HARM_PRICE, _STEP_PRICE = 100, 5000, 100
 _VOLT_PRICES = (0.05, 0.05, 0.25, 0.25)
 """Of two settings that do as well, the nearer to what it was is taken."""
-_ROWS_A_ZONE, _NEAR, _LEAST_EFFECT, _MOST_CUTS, _FEW_STEPS = 3, 10, 0.02, 30, 5
+_SLACK, _LEAST_EFFECT, _FURTHEST_VOLTS, _MOST_ROUNDS, _FEW_STEPS = 0.1, 0.02, 15, 40, 5
 
 
 class Limits(NamedTuple):
@@ -36,6 +36,15 @@ class Limits(NamedTuple):
     tap_steps: float
     worth: float
     """The least saving for which a setting is changed."""
+
+
+class _Rows(NamedTuple):
+    """Each wants `over + rows @ d` to be at most 0, and does harm past `margin`."""
+
+    over: Floats
+    margin: Floats
+    group: Ints
+    rows: Floats
 
 
 class Program:
@@ -56,26 +65,34 @@ class Program:
             [[s.volts, s.band_volts, s.compensation.real, s.compensation.imag] for s in forward]
         ).T
         self._base = 10 ** np.rint(np.log10(np.maximum(self._was[0], 1) / 120))
-        self._now, self._lowest, self._highest = (self._was.copy() for _ in range(3))
+        self._now = self._as_array(run.settings)
+        self._lowest, self._highest = self._was.copy(), self._was.copy()
         for dial in dials:
-            for key, was in dial.was.items():
-                place = KEYS.index(key), dial.index
-                self._now[place] = run.settings.get(dial.element, {}).get(key, was)
-                if dial.index not in put_back:
-                    base = self._base[dial.index]
-                    self._lowest[place], self._highest[place] = _range(dial, key, base)
+            for key in dial.was if dial.index not in put_back else ():
+                place, base = (KEYS.index(key), dial.index), self._base[dial.index]
+                self._lowest[place], self._highest[place] = _range(dial, key, base)
         self._response = Response(run.solved, run.gradients, self._now[1])
-        self._cost, self._criteria = self._response.cost(), self._binding_rows()
-        self._criteria = np.vstack([self._criteria, *self._range_rows(circuit.feeder.regulators)])
+        self._cost = self._response.cost()
+        self._table = _joined([*self._ranges(circuit.feeder.regulators), *self._criteria()])
+        self._is_carried = np.arange(len(self._table.over)) == 0
         self._cuts = [self._response.tap_steps(np.zeros(self._was.size))]
         modelled = self._cuts[0][0].sum()
         self._real_per_modelled = (run.total("tap_steps") + _FEW_STEPS) / (modelled + _FEW_STEPS)
 
     def remember(self, earlier: "Program") -> None:
-        """Keep the rows of an earlier run that nearly bind. Its worst slots may be so again."""
-        table = earlier._criteria.copy()
-        table[:, 0] += table[:, 2:] @ (self._now - earlier._now).ravel()
-        self._criteria = np.vstack([self._criteria, table[table[:, 0] > -_NEAR]])
+        """Keep the rows that an earlier run's program carried. Its worst slots may be so again."""
+        old = _Rows(*(column[earlier._is_carried] for column in earlier._table))
+        old = old._replace(over=old.over + old.rows @ (self._now - earlier._now).ravel())
+        self._table = _joined([self._table, old])
+        self._is_carried = np.append(self._is_carried, np.ones(len(old.over), dtype=bool))
+
+    def rise_pu(self, settings: Settings, rows: Ints) -> float:
+        """Return what other settings would add to some voltages, by their overvoltage rows."""
+        change = (self._as_array(settings) - self._now) * [[1], [0], [1], [1]]
+        middle = self._response.excess(len(self._limits.wanted) // 3)[1]
+        return float(
+            (middle[rows] @ change.ravel()).mean() * VIOLATION_KINDS["overvoltage"].tolerance
+        )
 
     def zone_of(self, level: int, row: int) -> int:
         """Return the regulator that has most effect on a criterion."""
@@ -113,6 +130,13 @@ class Program:
             settings = with_values(settings, dial, values)
         return settings, self._cost[0] + self._cost[1] @ (low - self._now).ravel()
 
+    def _as_array(self, settings: Settings) -> Floats:
+        found = self._was.copy()
+        for dial in self._dials:
+            for key, value in settings.get(dial.element, {}).items():
+                found[KEYS.index(key), dial.index] = value
+        return found
+
     def _bounds(self, reach_volts: float) -> tuple[Floats, Floats]:
         reach = reach_volts * np.outer([1, 1, 3, 3], self._base)
         low, high = (np.clip(self._now + x, self._lowest, self._highest) for x in (-reach, reach))
@@ -121,67 +145,77 @@ class Program:
     def _solve(self, low: Floats, high: Floats) -> tuple[float, Floats]:
         """Return the least cost, in units of `Limits.worth`, and the settings that have it.
 
-        The variables are the change d; each setting's distance from what it was; each criterion's
-        use of its margin, and its harm; each tap's steps; and the steps past the limit.
+        Few of a feeder's thousands of rows bind, so they are added as they are violated. So are
+        the planes that bound the tap steps.
         """
-        limits, now, taps = self._limits, self._now.ravel(), low.shape[1]
-        over, margin, per_change = self._criteria[:, 0], self._criteria[:, 1], self._criteria[:, 2:]
-        moved, each, rows = now - self._was.ravel(), *map(sparse.eye_array, (len(now), len(over)))
-        prices = np.concatenate(
-            [
-                *(self._cost[1] / limits.worth, np.outer(_VOLT_PRICES, 1 / self._base).ravel()),
-                *(np.repeat([_MARGIN_PRICE, _HARM_PRICE], len(over)), [0] * taps, [_STEP_PRICE]),
-            ]
-        )
-        bounds = np.tile([0, np.inf], (len(prices), 1))
-        bounds[: len(now)] = np.column_stack([low.ravel() - now, high.ravel() - now])
-        bounds[2 * len(now) :][: len(over), 1] = margin
-        for _ in range(_MOST_CUTS):
-            offsets, cuts = map(np.concatenate, zip(*self._cuts, strict=True))
-            blocks = [
-                [each, -each, None, None, None, None],
-                [-each, -each, None, None, None, None],
-                [per_change, None, -rows, -rows, None, None],
-                [cuts, None, None, None, -np.tile(np.eye(taps), (len(self._cuts), 1)), None],
-                [None, None, None, None, np.full((1, taps), self._real_per_modelled), -np.eye(1)],
-            ]
-            most = np.concatenate([-moved, moved, -over, -offsets, [limits.tap_steps]])
-            best = linprog(prices, sparse.block_array(blocks), most, bounds=bounds)
+        now, table = self._now.ravel(), self._table
+        for _ in range(_MOST_ROUNDS):
+            best = self._solve_carried(np.column_stack([low.ravel() - now, high.ravel() - now]))
             if not best.success:
                 return math.inf, self._now.clip(low, high)
             change = best.x[: len(now)]
+            over = table.over + table.rows @ change
+            # A row is added if it is the worst of its group. One that is carried stands for the rest.
+            past = np.flatnonzero(over > _SLACK)
+            past = past[np.argsort(-over[past] - _SLACK * self._is_carried[past], kind="stable")]
+            worst = past[np.unique(table.group[past], return_index=True)[1]]
             cut = self._response.tap_steps(change)
             steps = self._real_per_modelled * (cut[0] + cut[1] @ change).sum()
-            if steps <= 1.05 * (limits.tap_steps + best.x[-1]) + 0.5:
+            if steps > 1.05 * (self._limits.tap_steps + best.x[-1]) + 0.5:
+                self._cuts.append(cut)
+            elif self._is_carried[worst].all():
                 break
-            self._cuts.append(cut)
-        return best.fun + self._cost[0] / limits.worth, (now + change).reshape(low.shape)
+            self._is_carried[worst] = True
+        return best.fun + self._cost[0] / self._limits.worth, (now + change).reshape(low.shape)
 
-    def _binding_rows(self) -> Floats:
-        """Return the criteria that bind first in the zone of each regulator that may change.
-
-        The columns are how far each is past its aim, its margin beyond that, and its row.
+    def _solve_carried(self, ranges: Floats) -> Any:
+        """The variables are the change d; each setting's distance from what it was; each row's use
+        of its margin, and its harm; each tap's steps; and the steps past the limit.
         """
-        found, taps = [np.zeros((1, 2 + self._was.size))], len(self._base)
-        for level, (wanted, allowed) in enumerate(zip(*self._limits[:2], strict=True)):
+        over, margin, _, per_change = (column[self._is_carried] for column in self._table)
+        offsets, cuts = map(np.concatenate, zip(*self._cuts, strict=True))
+        moved, taps = (self._now - self._was).ravel(), len(self._base)
+        each, rows = sparse.eye_array(len(moved)), sparse.eye_array(len(over))
+        blocks = [
+            [each, -each, None, None, None, None],
+            [-each, -each, None, None, None, None],
+            [per_change, None, -rows, -rows, None, None],
+            [cuts, None, None, None, -np.tile(np.eye(taps), (len(self._cuts), 1)), None],
+            [None, None, None, None, np.full((1, taps), self._real_per_modelled), -np.eye(1)],
+        ]
+        most = np.concatenate([-moved, moved, -over, -offsets, [self._limits.tap_steps]])
+        prices = [
+            self._cost[1] / self._limits.worth,
+            np.outer(_VOLT_PRICES, 1 / self._base).ravel(),
+        ]
+        prices += [np.repeat([_MARGIN_PRICE, _HARM_PRICE], len(over)), [0] * taps, [_STEP_PRICE]]
+        bounds = np.tile([0, np.inf], (sum(map(len, prices)), 1))
+        bounds[: len(moved)], bounds[2 * len(moved) :][: len(over), 1] = ranges, margin
+        return linprog(np.concatenate(prices), sparse.block_array(blocks), most, bounds=bounds)
+
+    def _criteria(self) -> Iterator[_Rows]:
+        """Yield those that could bind in the zone of a regulator that may change."""
+        taps, (wanted, allowed) = len(self._base), self._limits[:2]
+        for level in range(len(wanted)):
             excess, rows = self._response.excess(level)
             per_volt = rows[:, :taps] * self._base
             zone, effect = np.abs(per_volt).argmax(axis=1), np.abs(per_volt).sum(axis=1)
-            counts = np.isfinite(excess) & np.isfinite(wanted) & (effect > _LEAST_EFFECT)
-            at = np.flatnonzero(counts & (self._lowest < self._highest)[0, zone])
-            over = excess[at] - wanted[at]
-            zones = [zone[at], per_volt[at, zone[at]] > 0]
-            rank = pd.Series(over / effect[at]).groupby(zones).rank("first", ascending=False)
-            table = np.column_stack([over, allowed[at] - wanted[at], rows[at]])
-            found.append(table[rank <= _ROWS_A_ZONE])
-        return np.vstack(found)
+            counts = (effect > _LEAST_EFFECT) & (self._lowest < self._highest)[0, zone]
+            at = np.flatnonzero(counts & (excess + _FURTHEST_VOLTS * effect > wanted[level]))
+            group = 2 * (level * taps + zone[at]) + (per_volt[at, zone[at]] > 0)
+            aim = wanted[level, at]
+            yield _Rows(excess[at] - aim, allowed[level, at] - aim, group, rows[at])
 
-    def _range_rows(self, regulators: Regulators) -> Iterator[Floats]:
+    def _ranges(self, regulators: Regulators) -> Iterator[_Rows]:
         """Keep each tap a step from its ends, where it would not follow, or as far as it is."""
         for way, ends in ((1, regulators.highest_positions), (-1, regulators.lowest_positions)):
             for furthest, rows in self._response.furthest_positions(way):
                 over = np.minimum(furthest - way * ends + 1, 0)
-                yield np.column_stack([over, np.full(len(over), np.inf), rows])
+                yield _Rows(over, np.full(len(over), np.inf), -1 - np.arange(len(over)), rows)
+
+
+def _joined(parts: Iterable[_Rows]) -> _Rows:
+    return _Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _range(dial: Dial, key: str, base: float) -> tuple[float, float]:

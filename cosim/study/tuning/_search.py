@@ -43,6 +43,7 @@ _SLACK = 1.2
 """A run may make so many times the tap steps that were aimed at."""
 _REACH_VOLTS = (10, 3, 1.5, 1, 1, 1)
 """How far each round may move a set voltage."""
+_FOLLOWED_SHARE = 0.004
 _FAILURES = 3
 """A regulator whose zone has had the worst new violation so often is left as it was."""
 _WORTH = {"energy": 1e-4, "losses": 2e-3, "deviation": 2e-3}
@@ -105,6 +106,7 @@ class Search:
             elif earlier:
                 program.remember(earlier)
             earlier, (settings, cost) = program, program.propose(reach)
+            settings = self._with_banks_following(settings, program, run)
             has_ended = len(tried) > 1 and cost > run.total("cost") - 3 * limits.worth
             spares_taps = run.total("tap_steps") <= _SLACK * limits.tap_steps + 1
             if settings in tried or (has_ended and spares_taps and self._is_harmless(run)):
@@ -114,6 +116,22 @@ class Search:
             found = self._runs([settings], self._pieces)[0]
             if found and _is_as_settled(found, self._written):
                 yield (run := found)
+
+    def _with_banks_following(self, settings: Settings, program: Program, run: Run) -> Settings:
+        """Move thresholds of voltage with the voltage, so that the banks switch as they did."""
+        feeder = self._days.circuit.feeder
+        bus_of = np.array([name.rpartition(".")[0] for name in feeder.nodes.names])
+        for dial in (dial for dial in self._others if dial.unit == "V"):
+            bus, now = (
+                (feeder.banks.buses + feeder.other_banks.buses)[dial.index],
+                values_of(settings, dial),
+            )
+            if len(nodes := np.flatnonzero(bus_of == bus)):
+                volts = program.rise_pu(settings, len(bus_of) + nodes) * now["ONsetting"]
+                for moved in threshold_moves(dial, now, run.bank_rise_pu[dial.index], volts):
+                    if abs(volts) > _FOLLOWED_SHARE * now["ONsetting"]:
+                        settings = with_values(settings, dial, moved)
+        return settings
 
     def _with_others(self, settings: Settings) -> Settings:
         """Return the settings with each move of a bank or a curve that is worth making."""
@@ -145,7 +163,7 @@ class Search:
             if dial.kind in CURVE_KINDS:
                 moves = [dial.was, *curve_moves(dial, now)]
             else:
-                moves = [*threshold_moves(dial, now, run.bank_rise_pu[dial.index])]
+                moves = [dial.was, *threshold_moves(dial, now, run.bank_rise_pu[dial.index])]
             least, settings = best_of([with_values(settings, dial, move) for move in moves])
         return settings
 
@@ -220,9 +238,10 @@ class Search:
     def _runs(self, candidates: Sequence[Settings], pieces: Sequence[range]) -> list[Run | None]:
         """Run each candidate. The pieces are run apart, so that they can be run at once."""
         days, requests = self._days, []
+        patience = self._written.solved.unsettled.sum() if any(candidates) else days.slots
         for settings in candidates:
             lines = [line for line, _ in days.commands(self._dials, settings)]
-            requests += [Request(lines, piece) for piece in pieces]
+            requests += [Request(lines, piece, patience=patience) for piece in pieces]
             requests.append(
                 Request(lines, extremes=[*days.stretched, days.nameplate], typical=days.typical)
             )

@@ -42,6 +42,8 @@ class Request:
     slots: Sequence[int] = ()
     extremes: Sequence[Extreme] = ()
     typical: Sequence[int] = ()
+    patience: int = 0
+    """The run ends when its controls have hunted in more slots. Each of those takes very long."""
 
 
 class Gradients(NamedTuple):
@@ -118,7 +120,7 @@ class Trials:
 
     def __call__(self, request: Request) -> Answer:
         with closing(_Trial(self, request)) as trial:
-            return trial.in_order(request.slots) if request.slots else trial.probed(request)
+            return trial.in_order(request) if request.slots else trial.probed(request)
 
 
 class _Trial:
@@ -140,8 +142,8 @@ class _Trial:
     def close(self) -> None:
         self._simulator.close()
 
-    def in_order(self, slots: Sequence[int]) -> Answer:
-        truths, solved = filter(None, map(self._step, slots)), None
+    def in_order(self, request: Request) -> Answer:
+        truths, solved = self._until_hunting(request.slots, request.patience), None
         while some := list(islice(truths, _SLOTS_TOGETHER)):
             index = np.array([truth.slot.index for truth in some])
             more = self._measured(some, index, self._trials.level_of[index])
@@ -160,6 +162,12 @@ class _Trial:
             return Answer(solved, {}, np.zeros(0))
         gradients = {level: self._gradients(truth) for level, truth in points.items()}
         return Answer(solved, gradients, self._bank_rise(points[min(points)]))
+
+    def _until_hunting(self, slots: Sequence[int], patience: int) -> Iterator[Truth]:
+        for truth in filter(None, map(self._step, slots)):
+            yield truth
+            if (patience := patience - (truth.status == "controls_unsettled")) < 0:
+                return
 
     def _step(self, index: int, action: Action = NO_ACTION) -> Truth | None:
         simulator = self._simulator
