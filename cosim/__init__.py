@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from cosim.results._assessment import Assessment, load_assessment
     from cosim.results._benchmark import Benchmark, load_benchmark
     from cosim.results._comparison import Comparison, load_comparison
+    from cosim.results._hosting import Hosting, load_hosting
     from cosim.results._result import Result, load_result
     from cosim.results._tuning import Tuning, load_tuning
     from cosim.running._export import export_dss
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from cosim.study._assess import assess
     from cosim.study._benchmark import benchmark
     from cosim.study._compare import compare
+    from cosim.study.hosting._host import host
     from cosim.study.tuning._tune import tune
 
 _HOMES = {
@@ -39,6 +41,7 @@ _HOMES = {
     "Comparison": "results._comparison",
     "CosimError": "core._errors",
     "Feeder": "core._feeder",
+    "Hosting": "results._hosting",
     "InputError": "core._errors",
     "Interval": "core._slot",
     "InverterController": "control.inverters._protocol",
@@ -59,10 +62,12 @@ _HOMES = {
     "benchmark": "study._benchmark",
     "compare": "study._compare",
     "export_dss": "running._export",
+    "host": "study.hosting._host",
     "load_assessment": "results._assessment",
     "load_benchmark": "results._benchmark",
     "load_comparison": "results._comparison",
     "load_feeder": "running._inspection",
+    "load_hosting": "results._hosting",
     "load_model": "running._inspection",
     "load_result": "results._result",
     "load_scenario": "core._scenario_file",
@@ -80,6 +85,7 @@ __all__ = [
     "Comparison",
     "CosimError",
     "Feeder",
+    "Hosting",
     "InputError",
     "Interval",
     "InverterController",
@@ -100,10 +106,12 @@ __all__ = [
     "benchmark",
     "compare",
     "export_dss",
+    "host",
     "load_assessment",
     "load_benchmark",
     "load_comparison",
     "load_feeder",
+    "load_hosting",
     "load_model",
     "load_result",
     "load_scenario",

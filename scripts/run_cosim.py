@@ -17,6 +17,7 @@ COMMANDS = (
     "benchmark",
     "compare",
     "export-dss",
+    "host",
     "init",
     "inspect",
     "report",

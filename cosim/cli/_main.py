@@ -11,6 +11,7 @@ import cosim
 from cosim.cli._assess import assess
 from cosim.cli._benchmark import benchmark
 from cosim.cli._compare import compare
+from cosim.cli._host import host
 from cosim.cli._options import (
     FEEDER_OPTIONS,
     PROFILE_OPTIONS,
@@ -143,6 +144,7 @@ def export_dss(folder: str, slot: int, out: str | None, force: bool) -> None:
 cli.add_command(assess)
 cli.add_command(benchmark)
 cli.add_command(compare)
+cli.add_command(host)
 cli.add_command(tune)
 
 

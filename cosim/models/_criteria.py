@@ -37,31 +37,45 @@ class Criteria:
             [np.full(*pair) for pair in zip(counts, limits, strict=True)]
         )
         per_unit = [kind.sign / kind.tolerance for kind in VIOLATION_KINDS.values()]
-        self._scale = np.repeat(per_unit, counts)
+        self.scale = np.repeat(per_unit, counts)
+        self.phasor = np.append(np.arange(counts[0]), np.arange(sum(counts[1:])))
+        """Which of the `phasors` each row is the size of."""
         # The phases of an element share its name, and are relaxed together.
         starts = (self.elements[1:] != self.elements[:-1]) | (self.kinds[1:] != self.kinds[:-1])
         self._element_of = np.append(0, np.cumsum(starts))
+        self._firsts = np.flatnonzero(np.append(True, starts))
 
-    def excess(self, volts: Complexes, taps: Floats) -> Floats:
-        """Return a row for each slot. The arguments have a column for each."""
+    def phasors(self, volts: Complexes, taps: Floats) -> Complexes:
+        """Return a row for each slot: each |V|, and the loadings and unbalances as phasors.
+
+        The arguments have a column for each slot.
+        """
         base_volts = 1e3 * self._circuit.feeder.nodes.base_kv[:, None]
         v_pu = np.abs(self._circuit.across_monitored(volts)) / base_volts
-        values = np.vstack([v_pu, v_pu, self._loading.of(volts, taps), self._unbalance.of(volts)])
-        return np.asarray((np.nan_to_num(values).T - self.limits) * self._scale)
+        unbalance = self._unbalance.phasors(volts) * self._unbalance.are_three_phases(volts)
+        return np.vstack([v_pu, self._loading.phasors(volts, taps), unbalance]).T
+
+    def excess(self, phasors: Complexes) -> Floats:
+        return np.asarray((np.abs(phasors)[..., self.phasor] - self.limits) * self.scale)
 
     def of(self, truths: Sequence[Truth]) -> Floats:
         volts = np.column_stack([truth.volts for truth in truths])
-        return self.excess(volts, np.column_stack([truth.slot.taps for truth in truths]))
+        return self.excess(self.phasors(volts, np.column_stack([t.slot.taps for t in truths])))
+
+    def by_element(self, excess: Floats) -> Floats:
+        """Return for each row the worst of its element."""
+        return np.asarray(np.maximum.reduceat(excess, self._firsts)[self._element_of])
 
     def allowed(self, as_written: Floats) -> Floats:
         """Return the excess past which each row is a new violation, given its worst as written."""
-        worst = np.zeros(self._element_of[-1] + 1)
-        np.maximum.at(worst, self._element_of, as_written)
-        return np.asarray(worst[self._element_of] + 1)
+        return np.maximum(self.by_element(as_written), 0) + 1
+
+    def values_at(self, excess: Floats) -> Floats:
+        """Return excesses in their rows' own units: pu, or a fraction."""
+        return np.asarray(self.limits + excess / self.scale)
 
     def value(self, row: int, excess: float) -> float:
-        """Return an excess in the row's own unit: pu, or a fraction."""
-        return float(self.limits[row] + excess / self._scale[row])
+        return float(self.limits[row] + excess / self.scale[row])
 
     def described(self, row: int, excess: float) -> str:
         value = VIOLATION_KINDS[self.kinds[row]].form.format(self.value(row, excess))

@@ -46,25 +46,32 @@ class RelayRule:
 
     def settle(self, readings: Floats, per_step: Floats, start: Floats) -> Floats:
         """Return where the taps settle from `start`, with the readings linear in them."""
-        count, positions = len(start), start
+        positions = start
         for _ in range(_MAX_ACTIONS):
-            now = readings + per_step @ (positions - start)
-            over = now[count:] > self.voltage_limit
-            boost = np.where(over, self.voltage_limit - now[count:], self.setpoint - now[:count])
-            acts = over | (np.abs(boost) > self.half_band)
-            if not (acts | self.to_neutral).any():
-                return positions
-            needed = acts * np.rint(boost / self.volts_per_step)
-            wanted = np.where(self.to_neutral, self.neutral - positions, needed)
-            size = np.maximum(np.floor(_SHARE_OF_STEPS * np.abs(wanted)), 1)
-            reached = positions + np.sign(wanted) * np.minimum(size, self.most_steps)
-            reached = np.minimum(np.maximum(reached, self.lowest), self.highest)
-            moving = reached != positions
-            if not moving.any():
+            reached = self.reached(readings + per_step @ (positions - start), positions)
+            if reached is positions or not (moving := reached != positions).any():
                 return positions
             first = moving & (self.delay == self.delay[moving].min())
             positions = np.where(first, reached, positions)
         return start  # Controls that hunt are held where they were.
+
+    def reached(self, readings: Floats, positions: Floats, leeway: Floats | float = 0) -> Floats:
+        """Return where each tap's next action would take it, for one solution or a row for each.
+
+        `leeway` is added to each half band.
+        """
+        count = len(self.setpoint)
+        compensated, plain = readings[..., :count], readings[..., count:]
+        over = plain > self.voltage_limit
+        boost = np.where(over, self.voltage_limit - plain, self.setpoint - compensated)
+        acts = over | (np.abs(boost) > self.half_band + leeway)
+        if not (acts | self.to_neutral).any():
+            return positions
+        needed = acts * np.rint(boost / self.volts_per_step)
+        wanted = np.where(self.to_neutral, self.neutral - positions, needed)
+        size = np.maximum(np.floor(_SHARE_OF_STEPS * np.abs(wanted)), 1)
+        reached = positions + np.sign(wanted) * np.minimum(size, self.most_steps)
+        return np.asarray(np.minimum(np.maximum(reached, self.lowest), self.highest))
 
     def dead_band(self, positions: Floats, margin: float) -> tuple[Floats, Floats]:
         """Return the readings between which no tap leaves `positions`.

@@ -22,12 +22,14 @@ _BLOCK_NUMBERS = 200_000
 class Schedule:
     """Reads the profiles a block at a time, so that memory does not grow with the run."""
 
-    def __init__(self, circuit: Circuit, profiles: Profiles, scenario: Scenario) -> None:
+    def __init__(
+        self, circuit: Circuit, profiles: Profiles, scenario: Scenario, most_slots: int = 1440
+    ) -> None:
         self.slots, self.interval_slots = profiles.slots, scenario.interval_slots
         self._circuit, self._profiles, feeder = circuit, profiles, circuit.feeder
         self._slot_minutes = scenario.slot_minutes
         devices = len(feeder.loads.names) + len(feeder.inverters.names) + 1
-        self._block_slots = min(max(_BLOCK_NUMBERS // devices, 1), 1440)
+        self._block_slots = min(max(_BLOCK_NUMBERS // devices, 1), most_slots)
         self._first = -1
         self._hours: list[float] = []
         self._clock_seconds: list[float] = []

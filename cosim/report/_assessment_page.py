@@ -23,8 +23,8 @@ from cosim.results._scorecard import loading_place
 from cosim.results._tuning import TUNED
 from cosim.results._wording import band_text, control_facts, duration
 
-_TITLES = {AS_WRITTEN: "As written", VOLTVAR: "Volt-var", TUNED: "Tuned", OPTIMISED: "Optimised"}
-_COLOURS = {AS_WRITTEN: draw.GREY, VOLTVAR: draw.ORANGE, TUNED: draw.GREEN, OPTIMISED: draw.BLUE}
+TITLES = {AS_WRITTEN: "As written", VOLTVAR: "Volt-var", TUNED: "Tuned", OPTIMISED: "Optimised"}
+COLOURS = {AS_WRITTEN: draw.GREY, VOLTVAR: draw.ORANGE, TUNED: draw.GREEN, OPTIMISED: draw.BLUE}
 _WIDTHS = {AS_WRITTEN: 2.6, VOLTVAR: 1.3, TUNED: 1.3, OPTIMISED: 0.9}
 """Lines that coincide can all be seen, since the later ones are thinner."""
 _BETWEEN = {
@@ -39,7 +39,7 @@ def assessment_page(assessment: Assessment, judged: str = OPTIMISED) -> Page:
     summary = assessment.summary
     runs = {case: Run(result) for case, result in assessment.complete_results().items()}
     sections = [Section("Scorecard", tables=[_scorecard(assessment, runs, judged)])]
-    sections += _violations(assessment)
+    sections += violations_section(assessment.violations)
     if runs.keys() >= {AS_WRITTEN, judged} and summary["slots_compared"]:
         gives_saving = summary.get("gives_saving", True)
         energy = [_demand(runs, judged), *([_saved(runs)] if gives_saving else [])]
@@ -56,7 +56,7 @@ def assessment_page(assessment: Assessment, judged: str = OPTIMISED) -> Page:
         setup = feeder_facts(best)
     for case, run in runs.items():
         controls = control_facts(run.summary, run.scenario, "{control}").items()
-        setup[_TITLES[case]] = " ".join(f"{devices}: {text}." for devices, text in controls)
+        setup[TITLES[case]] = " ".join(f"{devices}: {text}." for devices, text in controls)
     return Page(
         title=f"What coordinated control would buy on {summary['feeder']}",
         subtitle=" · ".join(subtitle),
@@ -84,13 +84,12 @@ def _scorecard(assessment: Assessment, runs: Mapping[str, Run], judged: str) -> 
         "scorecard",
         "Three cases on the same load and sun",
         caption,
-        ["Figure", *(_TITLES[case] for case in assessment.summary["cases"]), "Change"],
+        ["Figure", *(TITLES[case] for case in assessment.summary["cases"]), "Change"],
         [[Cell(text) for text in row] for row in assessment.scorecard_rows()],
     )
 
 
-def _violations(assessment: Assessment) -> list[Section]:
-    found = assessment.violations
+def violations_section(found: pd.DataFrame) -> list[Section]:
     if found.empty:
         return []
     worst = (
@@ -100,7 +99,7 @@ def _violations(assessment: Assessment) -> list[Section]:
     )
     rows = [
         [
-            *(_TITLES[row["case"]], row["kind"], row["element"], row["time"]),
+            *(TITLES[row["case"]], row["kind"], row["element"], row["time"]),
             "New" if row["new"] else "Not new" * (row["case"] != AS_WRITTEN),
             *map(VIOLATION_KINDS[row["kind"]].form.format, (row["worst"], row["limit"])),
             duration(row["minutes"]),
@@ -136,8 +135,8 @@ def _moves(runs: Mapping[str, Run]) -> list[Chart]:
         figure, grid = draw.panels([*map(draw.short, shown)], first.clock.label, label)
         for axes, device in zip(grid, shown, strict=True):
             for case, table in tables.items():
-                style = {"linewidth": _WIDTHS[case], "label": _TITLES[case]}
-                draw.trace(axes, table[device], _COLOURS[case], **style)
+                style = {"linewidth": _WIDTHS[case], "label": TITLES[case]}
+                draw.trace(axes, table[device], COLOURS[case], **style)
             first.clock.mark(axes, len(first.slots), ticks=3)
         draw.legend(figure, grid[0])
         caption = "Each case has a line, and the widest is the feeder as written."
@@ -151,7 +150,8 @@ def _moves(runs: Mapping[str, Run]) -> list[Chart]:
 
 def _before_and_after(runs: Mapping[str, Run], judged: str) -> Section:
     pair = {case: runs[case] for case in (AS_WRITTEN, judged)}
-    before, layout = runs[AS_WRITTEN], lay_out(runs[AS_WRITTEN])
+    before = runs[AS_WRITTEN]
+    layout = lay_out(before.nodes, before.buses, before.branches)
     rows = [_on_one_scale(voltage_envelope(run) for run in pair.values())]
     demand = before.slots["source_kw"].where(runs[judged].slots["source_kw"].notna())
     if len(kept := demand.iloc[:: before.summary["voltages_every"]].dropna()):
@@ -166,7 +166,7 @@ def _before_and_after(runs: Mapping[str, Run], judged: str) -> Section:
         replace(
             chart,
             name=f"{chart.name}_{case.replace('-', '_')}",
-            title=f"{chart.title}: {_TITLES[case].lower()}",
+            title=f"{chart.title}: {TITLES[case].lower()}",
         )
         for row in rows
         for case, chart in zip(pair, row, strict=True)
@@ -190,7 +190,7 @@ def _demand(runs: Mapping[str, Run], judged: str) -> Chart:
         power = runs[case].slots["source_kw"].reset_index()
         means = power.groupby(power["index"] // width).mean()
         x, style = means["index"] + 0.5, "o" if count == 1 else "-"
-        axes.plot(x, means["source_kw"], style, color=_COLOURS[case], label=_TITLES[case])
+        axes.plot(x, means["source_kw"], style, color=COLOURS[case], label=TITLES[case])
     axes.yaxis.set_major_formatter("{x:,g}")
     clock.mark(axes, count)
     draw.legend(figure, axes)
@@ -210,7 +210,7 @@ def _saved(runs: Mapping[str, Run]) -> Chart:
         if case != AS_WRITTEN:
             saved_kw = run.saved_kw(before, column).where(solved, 0)
             saved_kwh = np.append(0, saved_kw.cumsum()) * before.scenario.slot_minutes / 60
-            axes.plot(saved_kwh, color=_COLOURS[case], label=_TITLES[case])
+            axes.plot(saved_kwh, color=COLOURS[case], label=TITLES[case])
     axes.axhline(0, color=draw.GREY, linewidth=0.8)
     axes.yaxis.set_major_formatter("{x:,g}")
     before.clock.mark(axes, len(solved))

@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
@@ -144,12 +145,15 @@ def scale_to_fit(axes: Axes, values: Floats, axis: str = "y") -> str:
     if not len(values) or values.min() <= 0 or values.max() < 10 * values.min():
         return ""
     axes.set(**{f"{axis}scale": "log"})
-    ticks = axes.yaxis if axis == "y" else axes.xaxis
+    log_ticks(axes.yaxis if axis == "y" else axes.xaxis, values)
+    return " The scale is logarithmic."
+
+
+def log_ticks(ticks: Axis, values: Floats) -> None:
     subs = (1.0, 2.0, 5.0) if values.max() < 200 * values.min() else (1.0,)
     ticks.set_major_locator(LogLocator(subs=subs))
     ticks.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ticks.set_minor_locator(NullLocator())
-    return " The scale is logarithmic."
 
 
 def dot_size(count: int) -> float:

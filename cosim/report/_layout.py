@@ -6,8 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cosim.report._reading import Run
-
 # With fewer of the buses placed than this, their picture is not the feeder's.
 _LEAST_PLACED = 0.1
 _DIAGRAM_HEIGHT = 0.75
@@ -22,10 +20,10 @@ class Layout:
     note: str
 
 
-def lay_out(run: Run) -> Layout:
-    buses = run.buses.set_index("bus")
+def lay_out(nodes: pd.DataFrame, buses: pd.DataFrame, branches: pd.DataFrame) -> Layout:
+    buses = buses.set_index("bus")
     neighbours = defaultdict(list)
-    for one, other in run.branches.itertuples(index=False):
+    for one, other in branches.itertuples(index=False):
         neighbours[one].append(other)
         neighbours[other].append(one)
     given = buses.dropna()
@@ -40,11 +38,11 @@ def lay_out(run: Run) -> Layout:
             )
     else:
         # Only the source's bus is not monitored.
-        sources = buses.index.difference(run.nodes["bus"].tolist()).tolist() or [buses.index[0]]
+        sources = buses.index.difference(nodes["bus"].tolist()).tolist() or [buses.index[0]]
         points = _diagram(_search(neighbours, sources))
         note = " The feeder lacks coordinates, so this is a diagram, with the source at the left."
     places = pd.DataFrame.from_dict(points, orient="index", columns=["x", "y"])
-    ends = run.branches.join(places, on="from_bus").join(places.add_suffix("_to"), on="to_bus")
+    ends = branches.join(places, on="from_bus").join(places.add_suffix("_to"), on="to_bus")
     return Layout(places, ends[["x", "y", "x_to", "y_to"]].dropna(), note)
 
 

@@ -19,7 +19,7 @@ _SMALLEST_RANGE_PU = 1e-6
 
 
 def feeder_maps(run: Run) -> list[Chart]:
-    nodes, layout = run.nodes, lay_out(run)
+    nodes, layout = run.nodes, lay_out(run.nodes, run.buses, run.branches)
     target, slot = run.scenario.target_pu, run.summary["worst_slot"]
     deviation = (nodes["v_ac_pu"] - target).abs()
     reach = max(deviation.max(), _SMALLEST_RANGE_PU)
@@ -58,7 +58,7 @@ def feeder_maps(run: Run) -> list[Chart]:
 def band_map(run: Run, layout: Layout) -> Chart:
     """Mark the buses that left the band at any time."""
     nodes, (lowest, highest) = run.nodes.join(layout.places, on="bus"), run.band_pu
-    figure, axes = _network(layout)
+    figure, axes = network(layout)
     size = 1.5 * draw.dot_size(len(layout.places))
     low, high = nodes["v_min_pu"] < lowest, nodes["v_max_pu"] > highest
     inside = ~(low | high).groupby(nodes["bus"]).transform("any")
@@ -75,7 +75,7 @@ def band_map(run: Run, layout: Layout) -> Chart:
     return Chart("map_band", "Where the band is broken", caption, figure)
 
 
-def _network(layout: Layout) -> tuple[Figure, Axes]:
+def network(layout: Layout) -> tuple[Figure, Axes]:
     width, height = np.ptp(layout.places.to_numpy(), axis=0)
     figure = draw.new_figure(1 + float(np.clip(5 * height / width if width else 5, 2, 5)))
     axes = figure.add_subplot()
@@ -92,7 +92,7 @@ def _shaded_map(
     # The most severe are drawn last, so that a crowd of buses cannot hide them.
     ordered = nodes.join(layout.places, on="bus").sort_values("severity", kind="stable")
     buses = ordered.drop_duplicates("bus", keep="last")
-    figure, axes = _network(layout)
+    figure, axes = network(layout)
     size = 1.5 * draw.dot_size(len(buses))
     dots = axes.scatter(
         buses["x"],

@@ -9,6 +9,7 @@ from cosim.report._assessment_page import assessment_page
 from cosim.report._benchmark_page import benchmark_page
 from cosim.report._comparison_page import comparison_page
 from cosim.report._drawing import house_style
+from cosim.report._hosting_page import hosting_page
 from cosim.report._page import render
 from cosim.report._run_page import run_page
 from cosim.report._tuning_page import tuning_page
@@ -17,6 +18,7 @@ from cosim.results._benchmark import BENCHMARK, Benchmark
 from cosim.results._comparison import Comparison, is_comparison
 from cosim.results._disk import replace_file
 from cosim.results._folder import FIGURE_LIST, FIGURES, REPORT, remove_report
+from cosim.results._hosting import HOSTING, Hosting
 from cosim.results._result import Result
 from cosim.results._tuning import TUNING, Tuning
 
@@ -47,6 +49,8 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
             page = assessment_page(Assessment(folder))
         elif TUNING.read(folder):
             page = tuning_page(Tuning(folder))
+        elif HOSTING.read(folder):
+            page = hosting_page(Hosting(folder))
         elif BENCHMARK.read(folder):
             page = benchmark_page(Benchmark(folder))
         else:

@@ -20,6 +20,7 @@ STUDY_SUMMARIES = {
     "assessment.json": "an assessment",
     "benchmark.json": "a benchmark",
     "tuning.json": "a tuning",
+    "hosting.json": "a hosting study",
 }
 REPORT, FIGURES, FIGURE_LIST = "report.html", "figures", "figures.json"
 GROWING_TABLES = (

@@ -65,12 +65,15 @@ class Standing:
         self.publish()
         self.advance(name, self.plan.slots[name])
 
-    def publish(self) -> None:
+    def status(self) -> str:
         statuses = {row["status"] for row in self.rows.values()}
+        return next(s for s in ("incomplete", "failed", "complete") if s in statuses)
+
+    def publish(self) -> None:
         entries, table = self.contents()
         summary = {
             "format_version": self.kind.format_version,
-            "status": next(s for s in ("incomplete", "failed", "complete") if s in statuses),
+            "status": self.status(),
             **self.plan.description,
             "runs": list(self.rows),
             **entries,

@@ -38,7 +38,7 @@ def addition_commands(
         kva = plant.kva or _KVA_PER_KW * plant.kw
         commands.append(
             f"new pvsystem.{_new_name('pv', plant.name, plant.bus, taken)} "
-            f"{_connection('plant', plant.bus, buses)} pmpp={plant.kw!r} kva={kva!r} "
+            f"{connection('plant', plant.bus, buses)} pmpp={plant.kw!r} kva={kva!r} "
             f"kvarmax={kva!r} kvarmaxabs={kva!r} {_IDEAL_INVERTER}"
         )
     taken = {name.lower() for name in dss.Capacitors.AllNames()}
@@ -46,7 +46,7 @@ def addition_commands(
         # In this order OpenDSS divides the kvar among the steps; in the other it repeats it.
         commands.append(
             f"new capacitor.{_new_name('cap', bank.name, bank.bus, taken)} "
-            f"{_connection('bank', bank.bus, buses)} kvar={bank.kvar!r} numsteps={bank.steps}"
+            f"{connection('bank', bank.bus, buses)} kvar={bank.kvar!r} numsteps={bank.steps}"
         )
     return commands
 
@@ -137,7 +137,7 @@ def _new_name(prefix: str, given: str | None, bus: str, taken: set[str]) -> str:
     return name
 
 
-def _connection(what: str, where: str, buses: BusTable) -> str:
+def connection(what: str, where: str, buses: BusTable) -> str:
     """Return the properties that connect a device to a bus, or to the phases that `where` names."""
     name, *wanted = where.lower().split(".")
     if name not in buses:

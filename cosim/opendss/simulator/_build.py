@@ -150,7 +150,7 @@ def _build(
     ):
         start_time_series(dss, circuit, study, 60 * scenario.slot_minutes)
     added = disabling + commands + additions
-    simulator = Simulator(engine, circuit, gear, controls, reversals, indices, added)
+    simulator = Simulator(engine, circuit, gear, controls, reversals, indices, added, buses)
     # A CapControl takes a bank with no step in for closed until it has opened the terminal, and
     # its dead time runs from then.
     for i in controls.self_switching:

@@ -37,6 +37,8 @@ class OwnControls:
     """The banks that switch themselves."""
     remembers: bool
     """Whether the engine carries something from slot to slot that it cannot report."""
+    has_others: bool
+    """Whether any acts on inverters or generators."""
     curtails: bool
     """Whether a control of the feeder's may curtail a plant's real power."""
 
@@ -155,6 +157,7 @@ def choose_controls(
         mode="off" if not acting else "time" if study.timed else "static",
         self_switching=self_switching,
         remembers=(acting and (study.timed or bool(others))) or bool(_enabled(dss, "storage")),
+        has_others=acting and bool(_enabled(dss, *_INVERTER_CONTROLS, "gendispatcher")),
         curtails=acting and bool(_enabled(dss, "invcontrol")),
     )
 

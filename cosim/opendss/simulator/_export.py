@@ -4,14 +4,9 @@ from cosim.core._arrays import Floats
 from cosim.core._step import Action, Conditions
 from cosim.opendss._elements import quoted
 from cosim.opendss.simulator._plants import output_caps
+from cosim.opendss.simulator._probe import HELD_STORAGE
 from cosim.opendss.simulator._simulator import SOLVER_SETTINGS, Simulator
 from cosim.opendss.simulator._wiring import band_commands
-
-# With these, storage gives the kW and kvar that follow, whatever its charge and its settings.
-_HELD_STORAGE = (
-    "dispmode=external %reserve=0 %stored=50 %idlingkw=0 %cutin=0 %cutout=0 %pminnovars=0 "
-    "%pminkvarmax=0 varfollowinverter=no"
-)
 
 
 def slot_commands(
@@ -33,7 +28,7 @@ def slot_commands(
     lines += band_commands(circuit, opened=True) if slot.band_opened else ()
     generators = circuit.devices[len(feeder.loads.names) :]
     for device, kw, kvar in zip(generators, slot.generator_kw, slot.generator_kvar, strict=False):
-        held = _HELD_STORAGE if device.startswith("storage.") else "dispmode=default"
+        held = HELD_STORAGE if device.startswith("storage.") else "dispmode=default"
         held += " model=1" * (device in circuit.voltage_holders)
         lines.append(f"edit {quoted(device)} {held} kw={kw:.12g} kvar={kvar:.12g}")
     if slot.source_scale is not None:

@@ -12,13 +12,17 @@ from cosim.core._circuit import Circuit, Element
 from cosim.core._errors import RunError
 from cosim.core._limits import NO_LIMIT
 from cosim.core._step import Action, Conditions, Truth
+from cosim.models._bank_relays import BankRelay
 from cosim.opendss._engine import Engine
+from cosim.opendss.circuit._bank_relays import read_bank_relays
+from cosim.opendss.circuit._bus_table import BusTable
 from cosim.opendss.circuit._describe import Switchgear
 from cosim.opendss.circuit._dials import Dial, read_dials
 from cosim.opendss.circuit._switching import enable, read_steps, read_taps, write_steps, write_taps
 from cosim.opendss.simulator._clock import EngineClock
 from cosim.opendss.simulator._controls import OwnControls
 from cosim.opendss.simulator._journal import Journal, entries
+from cosim.opendss.simulator._probe import Probe
 from cosim.opendss.simulator._reversal import Reversals
 from cosim.opendss.simulator._wiring import Wiring
 
@@ -53,8 +57,9 @@ class Simulator:
         reversals: Reversals,
         indices: dict[str, list[int]],
         added_commands: list[str],
+        buses: BusTable,
     ) -> None:
-        self.circuit = circuit
+        self.circuit, self.buses = circuit, buses
         self.gear = gear
         self.script = engine.script
         self.added_commands = added_commands
@@ -65,6 +70,7 @@ class Simulator:
         self._clock = EngineClock(engine.dss, circuit, indices)
         self._controls, self._reversals = controls, reversals
         self.remembers = controls.remembers
+        self.has_other_controls = controls.has_others or bool(circuit.voltage_holders)
         self.control_rounds = int(engine.dss.Solution.MaxControlIterations())
         self.unlimited: Ints = np.full(gear.controlled, NO_LIMIT)
         """The `operations_left` of banks that have no daily limit."""
@@ -79,12 +85,18 @@ class Simulator:
         self._journal_start: dict[str, Any] | None = None
         self._begun: int | None = None
         self._unfinished = False
-        self._at_start = self._devices()
+        self._at_start = self.devices()
         self._reset(self._at_start)
 
     def dials(self) -> list[Dial]:
         """Return the settings of the feeder's own controls that act."""
         return read_dials(self._dss, self.circuit, self.gear.changers, self.gear.banks)
+
+    def bank_relays(self) -> list[BankRelay | None]:
+        return read_bank_relays(self._dss, self.circuit, self.gear.banks)
+
+    def probe(self) -> Probe:
+        return Probe(self._dss, self.circuit, self.buses)
 
     def close(self) -> None:
         self._engine.close()
@@ -92,9 +104,9 @@ class Simulator:
     def state(self) -> dict[str, Any]:
         """Return all that one slot passes on to the next."""
         if not self._controls.remembers:
-            return self._devices()
+            return self.devices()
         journal = {"journal": self._journal.numbers(), "journal_start": self._journal_start}
-        return self._devices() | journal
+        return self.devices() | journal
 
     def restore(
         self,
@@ -108,7 +120,7 @@ class Simulator:
         """
         if "journal" not in state:
             self._reset(state)
-            self._journal_start = self._devices()
+            self._journal_start = self.devices()
         elif len(state["journal"]) != len(self._journal):
             assert slots
             assert not len(self._journal)
@@ -124,13 +136,22 @@ class Simulator:
                     "resumed here. Start again with --force."
                 )
 
-    def _devices(self) -> dict[str, Any]:
+    def devices(self) -> dict[str, Any]:
         return {
             "steps": self.steps,
             "taps": self.taps,
             "lit": self._lit,
             "backward": self._reversals.backward,
         }
+
+    def place(self, devices: dict[str, Any]) -> None:
+        """Put the devices as `devices` had them in some slot, unless they are so already."""
+        if not all(np.array_equal(now, devices[key]) for key, now in self.devices().items()):
+            self._reset(devices)
+
+    def forget(self) -> None:
+        """Drop the warm start, so that the next solution owes nothing to the last."""
+        self._reset(self.devices())
 
     def _reset(self, devices: dict[str, Any]) -> None:
         """Put the devices in a state, and drop every pending action and warm start."""
@@ -159,7 +180,7 @@ class Simulator:
         if self._unfinished:
             self._clock.finish_step()
         self._begun, self._unfinished = slot.index, False
-        self._at_start = self._devices()
+        self._at_start = self.devices()
         self._clock.set(slot)
         if slot.pv_if_on_kw is not None:
             slot = replace(slot, pv_kw=np.where(self._lit, slot.pv_if_on_kw, slot.pv_kw))
@@ -209,7 +230,7 @@ class Simulator:
             moved = np.flatnonzero(action.taps != self.taps)
             write_taps(self._dss, [self.gear.changers[i] for i in moved], action.taps[moved])
             self.taps = action.taps
-        before = self._devices()
+        before = self.devices()
         if self._controls.self_switching:
             self._suspend({i for i, left in enumerate(operations_left) if left <= 0})
         outcome = self._attempt(slot, action, before["steps"], operations_left)
@@ -237,8 +258,7 @@ class Simulator:
 
         They stay there for the next step. The slots before leave no other trace.
         """
-        if (slot.steps != self.steps).any() or (slot.taps != self.taps).any():
-            self._reset(self._devices() | {"steps": slot.steps, "taps": slot.taps})
+        self.place(self.devices() | {"steps": slot.steps, "taps": slot.taps})
         acting, command = self._controls, self._dss.Text.Command
         self._controls = replace(acting, mode="off", self_switching=[], remembers=False)
         command("set controlmode=off")

@@ -128,7 +128,7 @@ class Program:
         for dial in self._dials:
             values = {key: low[KEYS.index(key), dial.index] for key in dial.was}
             settings = with_values(settings, dial, values)
-        return settings, self._cost[0] + self._cost[1] @ (low - self._now).ravel()
+        return settings, float(self._cost[0] + self._cost[1] @ (low - self._now).ravel())
 
     def _as_array(self, settings: Settings) -> Floats:
         found = self._was.copy()
@@ -155,7 +155,7 @@ class Program:
                 return math.inf, self._now.clip(low, high)
             change = best.x[: len(now)]
             over = table.over + table.rows @ change
-            # A row is added if it is the worst of its group. One that is carried stands for the rest.
+            # The worst row of each group stands for the rest.
             past = np.flatnonzero(over > _SLACK)
             past = past[np.argsort(-over[past] - _SLACK * self._is_carried[past], kind="stable")]
             worst = past[np.unique(table.group[past], return_index=True)[1]]
@@ -184,7 +184,7 @@ class Program:
             [None, None, None, None, np.full((1, taps), self._real_per_modelled), -np.eye(1)],
         ]
         most = np.concatenate([-moved, moved, -over, -offsets, [self._limits.tap_steps]])
-        prices = [
+        prices: list[Any] = [
             self._cost[1] / self._limits.worth,
             np.outer(_VOLT_PRICES, 1 / self._base).ravel(),
         ]

@@ -1,0 +1,1 @@
+"""How much new solar or load each bus can take."""
