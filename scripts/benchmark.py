@@ -1,7 +1,7 @@
 """Measure cosim against OpenDSS itself, side by side, as medians. Run it on an idle machine.
 
-PARTS are any of: loops, socp, jobs, scale, plants, profiles, startup, steps, year. The default is
-the first four.
+PARTS are any of: loops, socp, jobs, scale, plants, profiles, startup, steps, year, hosting. The
+default is the first four.
 """
 
 import json
@@ -19,6 +19,7 @@ from statistics import median
 from typing import Any
 
 import click
+from _hosting_speed import hosting_speed
 from _profile_speed import profile_speed
 from _reference_loops import ReferenceLoops
 from _startup import startup
@@ -29,6 +30,18 @@ from cosim.core._threads import one_thread
 from cosim.running._assembly import assemble
 from cosim.running._inputs import read_inputs
 
+PARTS = (
+    "loops",
+    "socp",
+    "jobs",
+    "scale",
+    "plants",
+    "profiles",
+    "startup",
+    "steps",
+    "year",
+    "hosting",
+)
 LARGE = {"add_pv": 100, "regulators": "locked", "capacitors": "fixed"}
 # The reference loops take the circuit and the loads of the first case.
 CASES: dict[str, dict[str, Any]] = {
@@ -63,9 +76,7 @@ PLANT_CASES: dict[str, dict[str, Any]] = {
 @click.argument(
     "parts",
     nargs=-1,
-    type=click.Choice(
-        ["loops", "socp", "jobs", "scale", "plants", "profiles", "startup", "steps", "year"]
-    ),
+    type=click.Choice(PARTS),
 )
 @click.option(
     "--large-feeder", metavar="FILE", help="A master file, such as the 8500-node feeder's."
@@ -95,6 +106,10 @@ def main(parts: tuple[str, ...], large_feeder: str | None, repeats: int, slots: 
             startup(repeats, Path(scratch))
         if "steps" in parts:
             steps(slots, repeats, out)
+        if "hosting" in parts:
+            hosting_speed("ieee123", "primary", Path(scratch, "hosting"))
+            if large_feeder:
+                hosting_speed(large_feeder, "three-phase", Path(scratch, "hosting"))
         if "year" in parts:
             seconds, megabytes = command(
                 "run", "ieee123", "--slots", 525_600, "--out", out, "--force"

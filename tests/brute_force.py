@@ -31,9 +31,10 @@ class BruteForce:
             worst.append(self._measure())
             self.v_pu.append(worst[-1][1])
         limits, tolerances = (-0.95, 1.05, 1, 0.03), (0.001, 0.001, 0.01, 0.001)
+        kinds = zip(zip(*worst, strict=True), limits, tolerances, strict=True)
         self.allowed = [
             (np.maximum(np.max(kind, axis=0), limit) + tolerance, tolerance)
-            for kind, limit, tolerance in zip(zip(*worst, strict=True), limits, tolerances, strict=True)
+            for kind, limit, tolerance in kinds
         ]
 
     def connect(self, bus, voltvar=False):
@@ -44,7 +45,8 @@ class BruteForce:
         self.terminals = [self.nodes.index(f"{bus}.{phase}") for phase in own]
         phases = ".".join(dict.fromkeys("-".join(own).split("-")))
         dss(
-            f"new generator.new bus1={bus}.{phases} phases={len(own)} conn={'delta' if is_delta else 'wye'}"
+            f"new generator.new bus1={bus}.{phases} phases={len(own)}"
+            f" conn={'delta' if is_delta else 'wye'}"
             f" kv={kv * (3**0.5 if is_delta or len(own) > 1 else 1)} kw=0 kvar=0 model=1"
             " vminpu=0.5 vmaxpu=2 status=fixed"
         )
@@ -79,7 +81,9 @@ class BruteForce:
     def _with_plant(self, hour, kw, controls):
         for _ in range(300):
             kva = kw / 0.9
-            power = np.clip(kw * self.gives[hour], *np.array([-1, 1]) * (kva**2 - self.kvar**2) ** 0.5)
+            power = np.clip(
+                kw * self.gives[hour], *np.array([-1, 1]) * (kva**2 - self.kvar**2) ** 0.5
+            )
             self.dss(f"edit generator.new kw={power} kvar={self.kvar}")
             if not self._solve(hour, controls):
                 return False
@@ -103,7 +107,8 @@ class BruteForce:
 
     def _load(self):
         self.dss = dss = plain_opendss(self.master)
-        dss("set mode=yearly stepsize=1h number=1 tolerance=1e-7 maxiterations=200 maxcontroliter=100")
+        dss("set mode=yearly stepsize=1h number=1 tolerance=1e-7")
+        dss("set maxiterations=200 maxcontroliter=100")
         dss("makebuslist")
         index = {name: at for at, name in enumerate(dss.Circuit.AllNodeNames())}
         self.ends, self.bases, by_bus = [], [], {}
@@ -114,9 +119,13 @@ class BruteForce:
             self.ends.append((index[f"{bus}.{first}"], index[f"{bus}.{second}"] if second else -1))
             self.bases.append(1e3 * dss.Bus.kVBase() * (3**0.5 if second else 1))
             by_bus.setdefault(bus, []).append(at)
-        self.three_phase = np.array([own for own in by_bus.values() if len(own) == 3], int).reshape(-1, 3)
+        self.three_phase = np.array([own for own in by_bus.values() if len(own) == 3], int).reshape(
+            -1, 3
+        )
         self.ends = np.array(self.ends).T
-        self.rated = [name.startswith(("Line.", "Transformer.")) for name in dss.PDElements.AllNames()]
+        self.rated = [
+            name.startswith(("Line.", "Transformer.")) for name in dss.PDElements.AllNames()
+        ]
         return dss
 
     def _solve(self, hour, controls):
@@ -130,7 +139,9 @@ class BruteForce:
     def _devices(self):
         dss = self.dss
         taps = {control.Name(): control.TapNumber() for control in dss.RegControls}
-        return taps, {b.Name(): not dss.CktElement.IsOpen(1, 0) and any(b.States()) for b in dss.Capacitors}
+        return taps, {
+            b.Name(): not dss.CktElement.IsOpen(1, 0) and any(b.States()) for b in dss.Capacitors
+        }
 
     def _put(self, taps, banks):
         dss = self.dss

@@ -20,12 +20,15 @@ def with_controls(seed, load, sun):
     for n in range(1, 6):
         start = f"b{rng.integers(max(n - 2, 0), n)}"
         if rng.random() < (0.8 if n == 1 else 0.3):
-            relay = f"vreg={rng.uniform(120, 125)} r={rng.choice([0, 3])} delay={15 * n}"
+            relay = (
+                "ptratio=60 band=2 "
+                + f"vreg={rng.uniform(120, 125)} r={rng.choice([0, 3])} delay={15 * n}"
+            )
             for p in "123":
                 parts += [
                     f"new transformer.r{n}{p} phases=1 buses=[{start}.{p} r{n}.{p}] kvs=[7.2 7.2]"
                     " kvas=[3000 3000] xhl=0.1",
-                    f"new regcontrol.r{n}{p} transformer=r{n}{p} winding=2 ptratio=60 band=2 {relay}",
+                    f"new regcontrol.r{n}{p} transformer=r{n}{p} winding=2 {relay}",
                 ]
             start = f"r{n}"
         parts += [

@@ -42,7 +42,7 @@ def test_settings_are_the_same_as_lines_at_the_end_of_the_master(files, run, tmp
 
 
 def test_every_command_on_a_feeder_takes_them(cli):
-    for command in ("run", "inspect", "validate", "compare", "assess", "tune", "benchmark"):
+    for command in ("run", "inspect", "validate", "compare", "assess", "tune", "host", "benchmark"):
         assert "--settings" in cli(command, "--help").output
 
 

@@ -196,6 +196,14 @@ def test_a_cluster_that_loses_a_worker_matches_a_serial_study(options, serial, c
     assert not list(tmp_path.glob("second/**/*.csv"))
 
 
+def test_a_cluster_shares_out_the_buses_of_a_hosting_study(cluster, tmp_path, undrawn):
+    options = {"buses": "5,12", "cases": "as-written", "slots": 2, "start_slot": 720}
+    here = cosim.host("sce47", out=tmp_path / "here", **options).capacities
+    there = cosim.host("sce47", scheduler=cluster[0], out=tmp_path / "there", **options).capacities
+    assert len(here) == 2
+    assert there.equals(here)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 def test_a_cluster_continues_a_run_in_a_shared_folder_and_else_says_so(
     cluster, tmp_path, monkeypatch, caplog

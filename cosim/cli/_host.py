@@ -17,7 +17,7 @@ _OPTIONS = STUDY_OPTIONS | {
         for key in ("inverters", "capacitors", "regulators")
     },
 }
-_LISTED_BUSES = 20
+_LISTED_BUSES = 15
 
 
 @click.command(cls=GroupedCommand)
@@ -47,13 +47,12 @@ def host(feeder: str, **options: Any) -> None:
     """
     from cosim.cli._screen import progress_bar, say, say_all, say_wrapped, show_facts, show_table
     from cosim.cli._views import shown
-    from cosim.report._hosting_page import SCREEN_HEADINGS
     from cosim.results._folder import REPORT
-    from cosim.results._hosting import LIMITS
+    from cosim.results._hosting import SCREEN_HEADINGS
 
     with progress_bar("buses") as progress:
         hosting = cosim.host(feeder, progress=progress, **options)
-    s, table = hosting.summary, hosting.capacities
+    s = hosting.summary
     say_all("Note", s["notes"])
     say_all("Warning", s["warnings"])
     say(f"\n{s['feeder']}: {s['slots']:,} slots", "bold")
@@ -64,17 +63,12 @@ def host(feeder: str, **options: Any) -> None:
         say_wrapped(first)
         show_table(SCREEN_HEADINGS, screened, 4)
     else:
-        least = table.nsmallest(_LISTED_BUSES * len(s["cases"]), "kw")["bus"].unique()[
-            :_LISTED_BUSES
-        ]
-        rows = table.set_index("bus").loc[least].itertuples()
-        cells = [
-            [bus, case, LIMITS[limit], *place, f"{kw:,.10g}"]
-            for bus, case, kw, limit, *place in rows
-        ]
-        show_table(["Bus", "Case", "Limit", "Where", "When", "kW"], cells, 5)
-        if len(least) < s["buses"]:
-            say(f"These {len(least)} take least. hosting.csv has them all.")
+        headings, rows = hosting.capacity_rows(_LISTED_BUSES)
+        show_table(
+            headings, [[" ".join(cell).strip() for cell in row] for row in rows], len(headings)
+        )
+        if len(rows) < s["buses"]:
+            say(f"These {len(rows)} take least. hosting.csv has them all.\n")
         say_wrapped(first)
     for sentence in others:
         say_wrapped(sentence)

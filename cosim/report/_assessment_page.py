@@ -74,9 +74,9 @@ def assessment_page(assessment: Assessment, judged: str = OPTIMISED) -> Page:
 def _scorecard(assessment: Assessment, runs: Mapping[str, Run], judged: str) -> PageTable:
     caption = (
         f"As written, every device does what the feeder's file says. {_BETWEEN[judged]} Optimised "
-        "coordinates the inverters, banks and taps, unless the verdict says that it fell back. The "
-        f"change is the {judged} figure less that as written. Time out of band is the share of "
-        "slots with any node outside, and node-time the share of all nodes and slots."
+        "coordinates the inverters, banks and taps, unless the verdict says that it fell back. "
+        "Time out of band is the share of slots with any node outside, and node-time the share of "
+        "all nodes and slots."
     )
     if judged in runs and (place := loading_place(runs[judged].summary)):
         caption += f" The highest {judged} loading is on {place}."
@@ -84,7 +84,11 @@ def _scorecard(assessment: Assessment, runs: Mapping[str, Run], judged: str) -> 
         "scorecard",
         "Three cases on the same load and sun",
         caption,
-        ["Figure", *(TITLES[case] for case in assessment.summary["cases"]), "Change"],
+        [
+            "Figure",
+            *(TITLES[case] for case in assessment.summary["cases"]),
+            f"{TITLES[judged]} less as written",
+        ],
         [[Cell(text) for text in row] for row in assessment.scorecard_rows()],
     )
 

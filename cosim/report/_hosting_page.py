@@ -11,12 +11,11 @@ from cosim.report._assessment_page import COLOURS, TITLES, violations_section
 from cosim.report._layout import Layout, lay_out
 from cosim.report._map_charts import network
 from cosim.report._page import Cell, Chart, Page, PageTable, Section
-from cosim.results._hosting import LIMITS, Hosting
+from cosim.results._hosting import LIMITS, SCREEN_HEADINGS, Hosting
 from cosim.results._wording import duration
 
 _LISTED_BUSES = 300
 _MARKERS = "^vsDoXP"
-SCREEN_HEADINGS = ("Case", "Criterion", "Where", "When", "Worst", "Limit", "Margin", "")
 
 
 def hosting_page(hosting: Hosting) -> Page:
@@ -54,7 +53,7 @@ def hosting_page(hosting: Hosting) -> Page:
             ),
             Section("What limits it", [_limit_map(*case, layout) for case in cases.items()]),
             Section("Distance", [_by_distance(cases, words.distance_label(summary))]),
-            Section("By bus", tables=[_by_bus(table, [*cases])]),
+            Section("By bus", tables=[_by_bus(hosting)]),
         ]
     band = f"{request['v_min_pu']:g}-{request['v_max_pu']:g} pu"
     change = f"{request['max_change_pu']:g} pu" if request["max_change_pu"] else "no limit"
@@ -140,19 +139,13 @@ def _by_distance(cases: dict[str, pd.DataFrame], label: str) -> Chart:
     )
 
 
-def _by_bus(table: pd.DataFrame, cases: list[str]) -> PageTable:
-    rows: dict[str, list[Cell]] = {}
-    for row in table.to_dict("records"):
-        where = f" at {row['element']}" if row["element"] else ""
-        rows.setdefault(row["bus"], [Cell(row["bus"])]).append(
-            Cell(f"{row['kw']:,.10g}", LIMITS[row["limit"]] + where)
-        )
-    shown = table[table["case"] == cases[0]].nsmallest(_LISTED_BUSES, "kw")["bus"]
+def _by_bus(hosting: Hosting) -> PageTable:
+    headings, rows = hosting.capacity_rows(_LISTED_BUSES)
     caption = (
-        f"The {len(shown):,} of {len(rows):,} buses that take least. hosting.csv has them all, "
-        "with the time of each limit."
+        f"The {len(rows):,} of {hosting.summary['buses']:,} buses that take least. hosting.csv has "
+        "them all, with the time of each limit."
     )
-    headings = ["Bus", *(f"{TITLES[case]}, kW" for case in cases)]
+    cells = [[Cell(*cell) for cell in row] for row in rows]
     return PageTable(
-        "buses", "Capacity and its limit", caption, headings, [rows[bus] for bus in shown]
+        "buses", "Capacity and its limit", caption, [TITLES.get(h, h) for h in headings], cells
     )

@@ -39,6 +39,7 @@ SCREEN_COLUMNS = {
     **{"case": "%s", "criterion": "%s", "worst": "%.7f", "limit": "%.7f"},
     **{"element": "%s", "time": "%s", "passes": "%s"},
 }
+SCREEN_HEADINGS = ("Case", "Criterion", "Where", "When", "Worst", "Limit", "Margin", "")
 NODE_COLUMNS = {"node": "%s", "distance_km": "%.6g"}
 LIMITS = {
     **{"overvoltage": "overvoltage", "undervoltage": "undervoltage", "loading": "loading"},
@@ -98,6 +99,16 @@ class Hosting(Study):
             self._read("buses.csv", {"bus": "%s", "x": "%g", "y": "%g"}),
             self._read("branches.csv", {"from_bus": "%s", "to_bus": "%s"}),
         )
+
+    def capacity_rows(self, most: int) -> tuple[list[str], list[list[tuple[str, str]]]]:
+        """Return headings, and for the buses that take least each case's kW and its limit."""
+        table, cases = self.capacities, self.summary["cases"]
+        least = table[table["case"] == cases[0]].nsmallest(most, "kw")["bus"]
+        rows = {bus: [(bus, "")] for bus in least}
+        for row in table[table["bus"].isin(least)].to_dict("records"):
+            where = f" at {row['element']}" if row["element"] else ""
+            rows[row["bus"]].append((f"{row['kw']:,.10g} kW", f"({LIMITS[row['limit']]}{where})"))
+        return ["Bus", *cases], [*rows.values()]
 
     def screen_rows(self) -> list[list[str]]:
         """Return text for each: case, criterion, element, time, worst, limit, margin and result."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.core._arrays import Complexes, Floats, Ints
+from cosim.core._errors import RunError
 from cosim.core._regulators import tap_positions, tap_ratios
 from cosim.core._step import Action, Conditions, Truth
 from cosim.models._criteria import Criteria
@@ -72,14 +73,15 @@ class Bench:
             self._bus, self.terminals = bus, np.flatnonzero(self._bus_of == bus)[:3]
         self._simulator.forget()
 
-    def slot(self, start: Start) -> Slot | None:
+    def slot(self, start: Start) -> Slot:
         steps, taps = start.devices["steps"], start.devices["taps"]
         kw, kvar = start.generator_kva
         slot = self._schedule.slot(start.index, steps, taps)
         conditions = replace(slot, generator_kw=kw, generator_kvar=kvar)
         bare = Slot(start, conditions, self.state_of(conditions), np.zeros(0, complex))
-        truth = self.held(bare, 0)
-        return replace(bare, readings=self.read(truth).astype(np.complex64)) if truth else None
+        if not (truth := self.held(bare, 0)):
+            raise RunError(f"OpenDSS did not repeat its solution of slot {start.index}.")
+        return replace(bare, readings=self.read(truth).astype(np.complex64))
 
     def state_of(self, slot: Conditions) -> Ints:
         return np.append(tap_positions(self.circuit.feeder.regulators, slot.taps), slot.steps)
@@ -191,7 +193,7 @@ class Block:
     """Some slots, few enough to be held in memory with every reading."""
 
     def __init__(self, bench: Bench, starts: Sequence[Start]) -> None:
-        self._bench, self.slots = bench, [*filter(None, map(bench.slot, starts))]
+        self._bench, self.slots = bench, [*map(bench.slot, starts)]
         self.sun, net_kw = np.array([slot.start[-2:] for slot in self.slots]).reshape(-1, 2).T
         self.readings = np.array([slot.readings for slot in self.slots])
         self.slots = [
@@ -202,9 +204,9 @@ class Block:
         self.anchors = self.slots[light], self.slots[heavy]
         """The model is fitted in these two, and each slot lies a share `weight` of the way."""
         self.weight = (net_kw - net_kw[light]) / (net_kw[heavy] - net_kw[light] or 1)
+        self.per_step = self._per_step()
 
-    @cached_property
-    def per_step(self) -> Complexes:
+    def _per_step(self) -> Complexes:
         """For each anchor, the change of the readings for a step up of each tap and bank."""
         bench, found = self._bench, []
         for slot in self.anchors:

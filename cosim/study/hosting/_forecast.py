@@ -158,7 +158,7 @@ class Forecast:
         ]
 
     def _rows_that_bind(self, slots: Ints, ends: list[Floats]) -> Ints:
-        """Return the criteria that could fail. Of very many, return the worst in a sample of runs."""
+        """Return the criteria that could fail. Of very many, return the worst in some runs."""
         criteria, sizes = self._bench.criteria, np.abs(self._block.readings)
         reach = np.abs(np.vstack(ends)).max(axis=0) @ (1.1 * np.abs(self._effects) + self._errors)
         furthest = np.maximum(*(criteria.excess(x) for x in (sizes.max(0), sizes.min(0))))
@@ -213,7 +213,8 @@ class Forecast:
         found = []
         for slot in np.flatnonzero((over > 0).any(axis=1)).tolist():
             past = np.flatnonzero(over[slot] > 0)
-            size = float(np.interp(0, *(x[past[0] - 1 : past[0] + 1] for x in (over[slot], sizes))))
+            around = slice(past[0] - 1, past[0] + 1)
+            size = float(np.interp(0, over[slot, around], sizes[around]))
             # With volt-var the change may fall again, so its peak is tried as well as its end.
             ends = {sizes[over[slot].argmax()], sizes[past[-1]]}
             found += [Suspect(size, slot, size, end, ()) for end in ends]

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,7 @@ from cosim.core._scenario import Plant, Scenario, as_written
 from cosim.opendss.simulator._build import build_simulator
 from cosim.profiles._schedule import Schedule
 from cosim.results._csv import table_of
-from cosim.results._hosting import HOSTING, NODE_COLUMNS, Hosting
+from cosim.results._hosting import HOSTING, LIMITS, NODE_COLUMNS, Hosting
 from cosim.results._tables import Tables
 from cosim.running._allocation import allocated
 from cosim.running._inputs import Inputs, read_inputs
@@ -97,7 +97,11 @@ def host(
     scenario, stated, own = asked_for(feeder, options)
     ruled = optimised_scenario(scenario, stated, own, NO_HARM)
     written = as_written(ruled).model_copy(
-        update={"agent": None, "switch_fixed_banks": ruled.switch_fixed_banks}
+        update={
+            "agent": None,
+            "objective": "deviation",
+            "switch_fixed_banks": ruled.switch_fixed_banks,
+        }
     )
     folder = study_folder(HOSTING, scenario.feeder, out, reuse=force or resume)
     how: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler, "force": force, "resume": resume}
@@ -142,7 +146,12 @@ def _plan(
         "warnings": [*circuit.feeder.warnings, *profiles.warnings],
         "doubts": model_doubts(circuit),
     }
-    finished = Hosting(folder).capacities.to_dict("records") if earlier and not request.at else []
+    finished: list[dict[Any, Any]] = []
+    with suppress(InputError):  # A damaged table is made again.
+        table = Hosting(folder).capacities.dropna() if earlier else None
+        if table is not None:
+            is_whole = table.groupby("bus")["case"].transform("size") == len(request.cases)
+            finished = table[is_whole & table["limit"].isin(LIMITS)].to_dict("records")
     return HostingPlan(
         {},
         {},

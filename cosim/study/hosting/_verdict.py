@@ -31,6 +31,7 @@ def verdict(
             _in_brief(case, [row for row in capacities if row["case"] == case])
             for case in study["cases"]
         ]
+        said += _less_with_voltvar(capacities)
         said.append(f"Each capacity is for one new {noun} on the feeder, so they do not add up.")
     said += [f"The model is suspect: {doubt['text']}" for doubt in study["doubts"]]
     if violations:
@@ -74,6 +75,16 @@ def _in_brief(case: str, rows: Rows) -> str:
     )
 
 
+def _less_with_voltvar(capacities: Rows) -> list[str]:
+    written = {row["bus"]: row["kw"] for row in capacities if row["case"] == AS_WRITTEN}
+    with_curve = (row for row in capacities if row["case"] == VOLTVAR)
+    if count := sum(row["kw"] < 0.9 * written.get(row["bus"], 0) for row in with_curve):
+        return [
+            f"Volt-var allows less at {count:,} of them: its kvar adds current, and moves taps."
+        ]
+    return []
+
+
 def _screened(study: Mapping[str, Any], noun: str, capacities: Rows, screen: Rows) -> list[str]:
     kw, failures = study["request"]["kw"], [row for row in screen if not row["passes"]]
     subject = f"A {noun} of {_kw(kw)} at bus {study['request']['at']}"
@@ -92,16 +103,14 @@ def _screened(study: Mapping[str, Any], noun: str, capacities: Rows, screen: Row
         if (limit := study.get("export_limit")) and limit["kw"]:
             share = significant(100 * limit["lost_kwh"] / limit["offered_kwh"], 2)
             said.append(
-                f"An export limit of {_kw(limit['kw'])} would{' too' * bool(passing)}, at a cost of "
-                f"{significant(limit['lost_kwh'], 3)} kWh in the slots studied, or {share}% of "
+                f"An export limit of {_kw(limit['kw'])} would{' too' * bool(passing)}, at a cost "
+                f"of {significant(limit['lost_kwh'], 3)} kWh in the slots studied, or {share}% of "
                 "its energy."
             )
     for row in capacities:
         said.append(_in_brief(row["case"], [row]))
         if row["case"] in passing and row["kw"] < 0.95 * kw and row["limit"] != "max_kw":
-            said.append(
-                f"So a smaller {noun} fails where this one passes, which may not hold on other days."
-            )
+            said.append(f"So a smaller {noun} fails, and on other days this one may.")
     return said
 
 
