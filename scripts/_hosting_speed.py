@@ -9,6 +9,7 @@ import numpy as np
 import cosim
 from cosim.cli._screen import say
 from cosim.core._scenario import as_written
+from cosim.profiles.files._series import NOMINAL_DATE
 from cosim.running._inputs import read_inputs
 from cosim.study._cases import NO_HARM
 from cosim.study.hosting._baseline import high_and_low_days, run_as_written
@@ -32,8 +33,8 @@ def hosting_speed(feeder: str, buses: str, out: Path) -> None:
     # The first bus bears the set-up, which bisection is spared too.
     ours, theirs = np.diff(times[1:]).mean(), _bisection(feeder, request, sample[1:])
     say(
-        f"{feeder}: {len(names):,} buses in {seconds:,.0f} s with --jobs 2. A bus takes {ours:.3f} s "
-        f"of processor time, and bisection {theirs:.2f} s: {theirs / ours:.0f} times as long"
+        f"{feeder}: {len(names):,} buses in {seconds:,.0f} s with --jobs 2. A bus takes "
+        f"{ours:.3f} s of processor time, and bisection {theirs:.2f} s: {theirs / ours:.0f} times as long"
     )
 
 
@@ -41,7 +42,7 @@ def _bisection(feeder: str, request: dict[str, object], buses: list[str]) -> flo
     """Return its seconds a bus. It stops at the first slot that fails, and tries that one first."""
     year = {key: request[key] for key in ("plants", "seasons", "slot_minutes", "default_days")}
     inputs = read_inputs(as_written(cosim.load_scenario(feeder, **NO_HARM, **year)))
-    days = high_and_low_days(inputs.scenario, np.datetime64("2001-01-01").item())
+    days = high_and_low_days(inputs.scenario, NOMINAL_DATE.date())
     baseline, plant = run_as_written(inputs, days)[0], NewPlant(inputs.scenario, False, False)
     with closing(Bench(baseline, 0.03)) as bench:
         slots = Block(bench, [start for start in baseline.starts if start.sun > 0]).slots

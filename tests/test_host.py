@@ -152,7 +152,7 @@ def test_settings_show_what_a_lower_voltage_buys(host, tmp_path):
 
 def test_a_control_with_no_model_is_followed_in_opendss(host, tmp_path):
     bank = (
-        "new capacitor.c bus1=end kv=12.47 kvar=500 states=[0]\nopen capacitor.c 1\n"
+        "new capacitor.c bus1=end kv=12.47 kvar=500 states=[0]\nopen capacitor.c 1\nmakebuslist\n"
         "new capcontrol.c capacitor=c element=line.b type=current on=40 off=30 ctratio=1"
         " voltoverride=yes vbus=end vmin=1 vmax=200\n"
     )
@@ -188,7 +188,7 @@ def test_a_violation_as_written_is_listed_and_stops_only_what_worsens_it(host):
 def test_no_solution_and_the_largest_size_are_limits(host):
     wide = {"v_min_pu": 0.5, "loading_limit": 100, "max_change_pu": 0, "cases": "as-written"}
     wide["unbalance_limit"] = 1
-    stiff = "batchedit load..* vminpu=0 vlowpu=0"
+    stiff = "batchedit load..* vminpu=0 vlowpu=0\nbatchedit line..* r0=0.3 x0=0.6 units=km"
     table = host(
         RURAL, [0.9], [1], stiff, kind="load", buses="end,mid", max_kw=9000, **wide
     ).capacities
