@@ -34,7 +34,8 @@ def hosting_speed(feeder: str, buses: str, out: Path) -> None:
     ours, theirs = np.diff(times[1:]).mean(), _bisection(feeder, request, sample[1:])
     say(
         f"{feeder}: {len(names):,} buses in {seconds:,.0f} s with --jobs 2. A bus takes "
-        f"{ours:.3f} s of processor time, and bisection {theirs:.2f} s: {theirs / ours:.0f} times as long"
+        f"{ours:.3f} s of processor time, and bisection {theirs:.2f} s: "
+        f"{theirs / ours:.0f} times as long"
     )
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cosim.core._circuit import OPEN_BAND_PU, Circuit
+from cosim.core._circuit import Circuit
 from cosim.core._errors import RunError
 from cosim.core._step import Conditions
 from cosim.opendss._elements import each, node_names, quoted
@@ -29,10 +29,10 @@ class Probe:
             enable(dss, f"storagecontroller.{name}", False)
 
     def connect(self, bus: str) -> None:
-        dss, (low, high) = self._dss, OPEN_BAND_PU
+        dss = self._dss
         dss.Text.Command(
             f"{self._verb} load.{_NAME} {connection('plant', bus, self._buses)} kw=0 kvar=0 "
-            f"model=1 status=fixed vlowpu=0 vminpu={low} vmaxpu={high}"
+            "model=1 status=fixed vlowpu=0 vminpu=0 vmaxpu=2"
         )
         self._verb = "edit"
         dss.Solution.BuildYMatrix(2, True)

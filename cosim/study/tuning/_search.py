@@ -36,7 +36,7 @@ class _Caution(NamedTuple):
 
 
 # The first was chosen on synthetic load. The others are for when it fails on the judged days.
-_USUAL, *_CAUTIOUS = _Caution(1.5, 0.65), _Caution(4.5, 0.5), _Caution(9, 0.45)
+_USUAL, *_CAUTIOUS = _Caution(1.5, 0.7), _Caution(4.5, 0.5), _Caution(9, 0.45)
 _PER_MARGIN = {"loading": 0.1, "unbalance": 1 / 3}
 """How many of their own tolerances these move for 0.001 pu."""
 _SLACK = 1.2
