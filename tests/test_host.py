@@ -1,5 +1,8 @@
 """`cosim host`: capacities against brute force in plain OpenDSS, the screen, and the folder."""
 
+from contextlib import closing
+from datetime import date
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,9 +11,16 @@ from drawn_feeders import hours, with_controls
 from feeders import LINE, SMALL, write_feeder, write_series
 
 import cosim
+from cosim.core._scenario import as_written
 from cosim.report._drawing import house_style
 from cosim.report._hosting_page import hosting_page
-from cosim.study.hosting._bench import Bench
+from cosim.running._inputs import read_inputs
+from cosim.running._inspection import load_circuit
+from cosim.study._cases import NO_HARM
+from cosim.study.hosting._baseline import high_and_low_days, run_as_written
+from cosim.study.hosting._bench import Bench, Block
+from cosim.study.hosting._forecast import Forecast, fit
+from cosim.study.hosting._plant import NewPlant
 
 HOURLY = {"slot_minutes": 60, "service_drop_pu": 0}
 LOAD, SUN = [0.9, 0.5, 0.3, 0.35, 0.7], [0, 0.6, 1, 0.8, 0.1]
@@ -104,6 +114,37 @@ def test_the_first_failure_counts_though_a_tap_step_mends_it(host, tmp_path):
     assert "a smaller plant fails" in screen.verdict
 
 
+@pytest.mark.parametrize("seed", [2, 5, 6])
+def test_the_model_moves_the_taps_and_banks_as_opendss_does(tmp_path, seed):
+    master = write_feeder(tmp_path, with_controls(seed, *hours(seed, 1)))
+    scenario = as_written(cosim.load_scenario(master, slots=24, **NO_HARM | HOURLY))
+    baseline = run_as_written(read_inputs(scenario), range(24))[0]
+    plant = NewPlant(scenario, is_load=seed == 5, gives_kvar=seed == 6)
+    with closing(Bench(baseline, 0)) as bench:
+        block = Block(bench, baseline.starts[8:17])
+        bench.connect("b4")
+        per_unit = bench.sensitivities(block.slots[0])
+        model = Forecast(bench, block, plant, fit(bench, block, plant, 2000))
+        moved = model._settled(np.arange(9), np.full(9, 1500.0))[0]
+        real = [bench.outcome(slot, plant, 1500, per_unit).state for slot in block.slots]
+    assert moved.any(axis=1).sum() >= 3
+    assert (block.states + moved == real).all(axis=1).sum() >= 7
+
+
+def test_the_synthetic_year_has_each_months_peak_and_a_light_sunny_day(tmp_path):
+    year = {"slot_minutes": 60, "slots": 8760, "seasons": "summer", "add_pv": 1}
+    inputs = read_inputs(cosim.load_scenario(write_feeder(tmp_path, RURAL), **year))
+    every = inputs.profiles(load_circuit(inputs.scenario)).block(0, 8760)
+    hours = pd.DataFrame({"load": every.load_kw.sum(axis=1), "sun": every.irradiance[:, 0]})
+    hours["month"] = pd.date_range("2001-01-01", periods=8760, freq="h").month
+    hours["export"] = hours["sun"] - hours["load"] / 700
+    chosen = hours.iloc[high_and_low_days(inputs.scenario, date(2001, 1, 1))].groupby("month")
+    assert chosen.size().tolist() == [48] * 12
+    missed = hours.groupby("month").max() - chosen.max()
+    assert (missed["load"] < 0.02 * 700).all()
+    assert (missed["export"] < 0.06).all()
+
+
 def test_the_model_spares_opendss_most_slots(host, monkeypatch):
     solved, outcome = [], Bench.outcome
     monkeypatch.setattr(Bench, "outcome", lambda *a: solved.append(a[1]) or outcome(*a))
@@ -158,7 +199,7 @@ def test_a_control_with_no_model_is_followed_in_opendss(host, tmp_path):
     )
     options = {"buses": "end", "cases": "as-written", "max_change_pu": 0}
     alone = host(RURAL, **options).capacities["kw"][0]
-    hosting = host(RURAL, after=bank, **options)
+    hosting = host(RURAL, after=bank, max_kw=0.8 * alone, **options)
     assert hosting.capacities["kw"][0] < 0.7 * alone
     check(hosting, tmp_path / "master.dss", sizes_below=1)
 
@@ -175,6 +216,11 @@ def test_storage_does_as_it_did_in_each_slot(host):
     )
     assert stored == pytest.approx(generated, rel=0.03)
     assert stored == pytest.approx(neither - 300, rel=0.05)
+    tight = {"buses": "end", "cases": "as-written", "max_change_pu": 0.01}
+    both = [
+        host(RURAL, after=after, **tight).capacities["kw"][0] for after in (shape + storage, "")
+    ]
+    assert both[0] == pytest.approx(both[1], rel=0.06)
 
 
 def test_a_violation_as_written_is_listed_and_stops_only_what_worsens_it(host):

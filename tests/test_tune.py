@@ -11,8 +11,13 @@ import cosim
 from cosim.opendss.circuit._dials import Dial
 from cosim.report._drawing import house_style
 from cosim.report._tuning_page import tuning_page
+from cosim.running._inputs import read_inputs
+from cosim.study._cases import NO_HARM
+from cosim.study.tuning._days import Days
 from cosim.study.tuning._moves import threshold_moves
-from cosim.study.tuning._response import turning_points
+from cosim.study.tuning._response import Response, turning_points
+from cosim.study.tuning._search import Search
+from cosim.study.tuning._trial import Request
 
 DAY = 0.45 - 0.2 * np.cos(np.arange(12) * np.pi / 6)
 OPTIONS = {"slot_minutes": 120, "interval_slots": 1, "slots": 36, "service_drop_pu": 0}
@@ -147,16 +152,58 @@ def test_settings_that_harm_a_heavier_day_are_not_given(tune):
     assert found.scorecard["consumed_kwh"][0] == found.scorecard["consumed_kwh"][1]
 
 
-def test_settings_that_take_more_steps_on_the_last_day_are_set_aside(tmp_path, undrawn):
-    # Only compensation that follows the load makes the tap move, and the last day is restless.
-    shape = [*DAY, *DAY, *[DAY.min(), DAY.max()] * 6]
-    master = town(tmp_path, f"edit loadshape.days mult={np.round(shape, 4).tolist()}\n")
-    master.write_text(master.read_text().replace("length=6", "length=14"))
-    found = cosim.tune(master, out=tmp_path / "out", **OPTIONS)
-    before, after = (
-        found.result(c).intervals["tap_steps"][1:].sum() for c in ("as-written", "tuned")
+def test_each_candidate_is_judged_at_the_extremes_and_on_the_last_day(tune, monkeypatch):
+    # Under full sun, which these days lack, the first would take the town out of the band.
+    ladder = [{"vreg": 126.0, "R": -9.0}, {"vreg": 116.0, "R": 16.0}, {"vreg": 121.0}]
+    monkeypatch.setattr(Search, "ladder", lambda self: [{"regcontrol.head": x} for x in ladder])
+    found = tune(PLANT.replace("yearly=sun", "yearly=sun irradiance=0.01"))
+    at_extremes, on_the_day = found.summary["set_aside"]
+    assert "overvoltage" in at_extremes
+    assert "tap steps after its first move, where 1 are allowed" in on_the_day
+    assert now(found) == {("regcontrol.head", "vreg"): 121}
+    assert "served only to set" in found.verdict
+
+
+def test_the_linear_response_is_that_of_opendss(tmp_path):
+    fine = (
+        "edit transformer.ltc wdg=2 numtaps=3200\nedit regcontrol.head band=0.02 maxtapchange=999"
     )
-    assert after <= before + 1
+    scenario = cosim.load_scenario(town(tmp_path, fine), objective="energy", **NO_HARM | OPTIONS)
+    days = Days(read_inputs(scenario), None)
+    solved = days.trials(Request([], range(12))).solved
+    response = Response(
+        solved, days.trials(Request([], typical=days.typical)).gradients, np.zeros(1)
+    )
+    for key, row, value in (("vreg", 0, -1), ("R", 2, 4), ("X", 3, 8)):
+        edit = f"edit regcontrol.head {key}={value + 124 * (key == 'vreg')}"
+        moved = days.trials(Request([edit], range(12))).solved
+        real = moved.cost.sum() - solved.cost.sum()
+        assert response.cost()[1][row] * value == pytest.approx(real, rel=0.1)
+        real = (moved.worst[2] - solved.worst[2])[:6]
+        assert response.excess(2)[1][:6, row] * value == pytest.approx(real, rel=0.1)
+
+
+def test_a_bank_that_a_lower_voltage_would_set_hunting_moves_with_it(tune):
+    bank = BANK.replace("450", "1200").replace(
+        "type=kvar on=900 off=300", "type=volt on=118 off=119"
+    )
+    found = tune(bank.replace("line.a", "line.a terminal=2"), slots=24)
+    on, off = (now(found)["capcontrol.c", key] for key in ("ONsetting", "OFFsetting"))
+    assert off - on > 4
+    assert found.scorecard["consumed_kwh"][1] < 0.94 * found.scorecard["consumed_kwh"][0]
+    assert "controls_unsettled" not in found.result("tuned").summary["status_counts"]
+
+
+def test_a_tap_is_kept_within_its_range_and_a_trifle_is_left_alone(tune):
+    found = tune(
+        "edit transformer.ltc wdg=2 mintap=0.975 maxtap=1.025 numtaps=8\n"
+        "new transformer.spur buses=[src spur] kvs=[12.47 12.47] kvas=[900 900] xhl=0.1\n"
+        "new regcontrol.spur transformer=spur winding=2 vreg=122 band=2 ptratio=60\n"
+        "new load.hut bus1=spur kv=12.47 kw=1.8 model=2 yearly=days\n",
+        slots=24,
+    )
+    assert set(found.settings["device"]) == {"regcontrol.head"}
+    assert 120 < now(found)["regcontrol.head", "vreg"] < 123
 
 
 def test_a_peak_load_is_served_in_plain_opendss(tune, tuning):

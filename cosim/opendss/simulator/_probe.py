@@ -50,4 +50,5 @@ class Probe:
         """Dispatch the storage as in the slot. Its charge would tell of the slots solved before."""
         for at, name in self._storage.items():
             powers = f"kw={slot.generator_kw[at]:.12g} kvar={slot.generator_kvar[at]:.12g}"
-            self._dss.Text.Command(f"edit {quoted(name)} {HELD_STORAGE} {powers}")
+            # The engine may yet charge it for the last slot, which must not fill or empty it.
+            self._dss.Text.Command(f"edit {quoted(name)} kwhrated=1e12 {HELD_STORAGE} {powers}")

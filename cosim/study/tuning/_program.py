@@ -211,7 +211,7 @@ class Program:
         for way, ends in ((1, regulators.highest_positions), (-1, regulators.lowest_positions)):
             for furthest, rows in self._response.furthest_positions(way):
                 over = np.minimum(furthest - way * ends + 1, 0)
-                yield _Rows(over, np.full(len(over), np.inf), -1 - np.arange(len(over)), rows)
+                yield _Rows(over, 0 * over, -1 - np.arange(len(over)), rows)
 
 
 def _joined(parts: Iterable[_Rows]) -> _Rows:
