@@ -114,7 +114,7 @@ def test_the_first_failure_counts_though_a_tap_step_mends_it(host, tmp_path):
     assert "a smaller plant fails" in screen.verdict
 
 
-@pytest.mark.parametrize("seed", [2, 5, 6])
+@pytest.mark.parametrize("seed", [0, 5, 6])
 def test_the_model_moves_the_taps_and_banks_as_opendss_does(tmp_path, seed):
     master = write_feeder(tmp_path, with_controls(seed, *hours(seed, 1)))
     scenario = as_written(cosim.load_scenario(master, slots=24, **NO_HARM | HOURLY))

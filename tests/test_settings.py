@@ -51,10 +51,11 @@ def test_every_command_on_a_feeder_takes_them(cli):
     [
         ("\nEdit RegControl.rge vreg=116", r"new.dss, line 2: .*rge.* not found"),
         ("Edit RegControl.reg vrge=116", "new.dss, line 1: .*no property 'vrge'"),
+        ("Disable RegControl.rge", "line 1: .*rge.* not found"),
         ("Clear\n" + SMALL, "would start another"),
         ("New object=Circuit.other", "would start another"),
         ("Edit PVSystem.roof usermodel=evil", "user-written library"),
-        ("Edit PVSystem.pv_b1 %PminNoVars=5", "new.dss, line 1: .*pv_b1.* not found"),
+        ("Edit PVSystem.pv_b1 %PminNoVars=5", "new.dss, line 1: .*pv_b1.* not found.*add it again"),
     ],
 )
 def test_wrong_settings_are_refused_by_their_line(files, text, said):

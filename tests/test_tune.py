@@ -14,9 +14,10 @@ from cosim.report._tuning_page import tuning_page
 from cosim.running._inputs import read_inputs
 from cosim.study._cases import NO_HARM
 from cosim.study.tuning._days import Days
-from cosim.study.tuning._moves import threshold_moves
+from cosim.study.tuning._moves import curve_about, threshold_moves
 from cosim.study.tuning._response import Response, turning_points
 from cosim.study.tuning._search import Search
+from cosim.study.tuning._settings import commands
 from cosim.study.tuning._trial import Request
 
 DAY = 0.45 - 0.2 * np.cos(np.arange(12) * np.pi / 6)
@@ -109,11 +110,9 @@ def test_the_settings_can_be_dialled_in(tuning):
         for (_, key), value in found.items()
     )
     assert found.get(("regcontrol.head", "band"), 2) >= 1.5
-    *commands, _ = [
-        line for line in tuning.settings_file.read_text().splitlines() if line[0] != "!"
-    ]
-    assert len(commands) == len(found)
-    assert all(line.startswith("Edit regcontrol.head ") and " ! " in line for line in commands)
+    *edits, _ = [line for line in tuning.settings_file.read_text().splitlines() if line[0] != "!"]
+    assert len(edits) == len(found)
+    assert all(line.startswith("Edit regcontrol.head ") and " ! " in line for line in edits)
 
 
 def test_the_verdict_gives_the_days_and_the_range_of_load(tuning):
@@ -154,12 +153,12 @@ def test_settings_that_harm_a_heavier_day_are_not_given(tune):
 
 def test_each_candidate_is_judged_at_the_extremes_and_on_the_last_day(tune, monkeypatch):
     # Under full sun, which these days lack, the first would take the town out of the band.
-    ladder = [{"vreg": 126.0, "R": -9.0}, {"vreg": 116.0, "R": 16.0}, {"vreg": 121.0}]
+    ladder = [{"vreg": 126.0, "R": -9.0}, {"vreg": 118.0, "R": 16.0}, {"vreg": 121.0}]
     monkeypatch.setattr(Search, "ladder", lambda self: [{"regcontrol.head": x} for x in ladder])
     found = tune(PLANT.replace("yearly=sun", "yearly=sun irradiance=0.01"))
     at_extremes, on_the_day = found.summary["set_aside"]
     assert "overvoltage" in at_extremes
-    assert "tap steps after its first move, where 1 are allowed" in on_the_day
+    assert "tap steps after its first move, where 2 are allowed" in on_the_day
     assert now(found) == {("regcontrol.head", "vreg"): 121}
     assert "served only to set" in found.verdict
 
@@ -181,6 +180,20 @@ def test_the_linear_response_is_that_of_opendss(tmp_path):
         assert response.cost()[1][row] * value == pytest.approx(real, rel=0.1)
         real = (moved.worst[2] - solved.worst[2])[:6]
         assert response.excess(2)[1][:6, row] * value == pytest.approx(real, rel=0.1)
+
+
+def test_taps_that_start_inside_their_band_are_judged_where_they_stand(tmp_path):
+    master = town(tmp_path, "edit transformer.ltc wdg=2 maxtap=1.0125 numtaps=18")
+    days = Days(read_inputs(cosim.load_scenario(master, **NO_HARM | OPTIONS)), None)
+    solved = days.trials(Request([], extremes=days.stretched)).solved
+    assert solved.worst[:, days.criteria.kinds == "loading"].max() < 0
+    assert len(set(solved.positions[:, 0])) > 1
+
+
+def test_plants_whose_names_differ_only_in_a_mark_get_their_own_curves():
+    dials = [Dial(f"pvsystem.pv{mark}1", (), {}, "pu", step=1) for mark in "-_+"]
+    lines = commands(dials, {dial.element: curve_about(dial, 1) for dial in dials})
+    assert len({line.split()[1] for line, _ in lines}) == 6
 
 
 def test_a_bank_that_a_lower_voltage_would_set_hunting_moves_with_it(tune):
@@ -227,7 +240,7 @@ def test_a_bank_is_closed_where_that_cuts_losses_and_a_held_regulator_stays(tune
 
 def test_a_volt_var_curve_keeps_to_ieee_1547(tune):
     found = tune(PLANT, hold=["regcontrol.*"], tune_inverters=True)
-    v1, v2, v3, v4, q1, q4 = now(found).values()
+    v1, v2, v3, v4, q1, q4, _ = now(found).values()
     centre = (v2 + v3) / 2
     assert 0.95 <= centre <= 1.05
     assert centre - 0.18 <= v1 <= v2 - 0.02 < v2 <= v3 <= centre + 0.03 < v3 + 0.02 <= v4
@@ -275,6 +288,9 @@ def test_resuming_keeps_the_search_and_refuses_other_choices(tuning, tmp_path, c
     (folder / "settings.dss").write_text("! My own notes")
     assert "has been changed" in cli(*words).output
     assert "its own input" in cli(*words, "--settings", folder / "settings.dss").output
+    shutil.copy(tuning.settings_file, folder)
+    (tmp_path / "both.dss").write_text(f'redirect "{master}"\nredirect copy/settings.dss')
+    assert "its own input" in cli("tune", tmp_path / "both.dss", "--out", folder, "--force").output
 
 
 @pytest.mark.parametrize(

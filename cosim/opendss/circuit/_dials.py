@@ -10,6 +10,7 @@ from cosim.opendss.circuit._regulators import controls_of
 from cosim.opendss.circuit._switching import BankSwitch, TapChanger
 
 CURVE_POINTS = ("V1", "V2", "V3", "V4", "Q1", "Q4")
+NO_KVAR_BELOW = "%PminNoVars"
 _BANK_UNITS = {"voltage": "V", "kvar": "kvar", "current": "A", "time": "h"}
 _ROOT3 = 3**0.5
 
@@ -36,9 +37,17 @@ class Dial:
 
 
 def read_dials(
-    dss: Any, circuit: Circuit, changers: list[TapChanger], banks: list[BankSwitch]
+    dss: Any,
+    circuit: Circuit,
+    changers: list[TapChanger],
+    banks: list[BankSwitch],
+    night_kvar: bool,
 ) -> list[Dial]:
-    return [*_regulators(dss, circuit, changers), *_banks(dss, banks), *_curves(dss, circuit)]
+    return [
+        *_regulators(dss, circuit, changers),
+        *_banks(dss, banks),
+        *_curves(dss, circuit, night_kvar),
+    ]
 
 
 def _regulators(dss: Any, circuit: Circuit, changers: list[TapChanger]) -> Iterator[Dial]:
@@ -74,7 +83,7 @@ def _banks(dss: Any, banks: list[BankSwitch]) -> Iterator[Dial]:
                 yield Dial(element, (f"capacitor.{bank.name}",), was, unit, index, step)
 
 
-def _curves(dss: Any, circuit: Circuit) -> Iterator[Dial]:
+def _curves(dss: Any, circuit: Circuit, night_kvar: bool) -> Iterator[Dial]:
     """A plant under a control of any other kind is left to it."""
     inverters, rules = circuit.feeder.inverters, circuit.inverter_rules
     limits = zip(
@@ -93,7 +102,10 @@ def _curves(dss: Any, circuit: Circuit) -> Iterator[Dial]:
         ratio = float(min(ratios[plant] for plant in listed))
         was = _points(dss, curve, ratio if of_kva else None)
         yield Dial(f"invcontrol.{name}", tuple(listed), was, "pu", step=ratio)
-    yield from (Dial(plant, (plant,), {}, "pu", step=float(r)) for plant, r in free.items())
+    for plant, ratio in free.items():
+        dss.Circuit.SetActiveElement(plant)
+        was = {} if night_kvar else {NO_KVAR_BELOW: number(dss, NO_KVAR_BELOW)}
+        yield Dial(plant, (plant,), was, "pu", step=float(ratio))
 
 
 def _is_plain(dss: Any) -> bool:

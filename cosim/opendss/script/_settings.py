@@ -21,7 +21,10 @@ def check_keeps_circuit(statement: Statement) -> None:
 def checked_edits(commands: Sequence[Command]) -> Iterator[Command]:
     """Make an edit of an element that does not exist an error. OpenDSS would ignore it."""
     for command in commands:
-        if command.text.startswith("Edit "):
+        if (
+            command.text.startswith(("Edit ", "Enable ", "Disable "))
+            and "*" not in command.text[-2:]
+        ):
             yield command._replace(text=f"Set object={split(command.text, {})[0][1].written}")
         yield command
 

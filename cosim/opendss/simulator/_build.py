@@ -164,8 +164,11 @@ def _set_added_plants(
 ) -> list[str]:
     """Apply the settings of added plants. Their controls give way to the run's controller."""
     earlier = inverter_controls(engine.dss)
-    for command in commands:
-        engine.run(command)
+    try:
+        for command in commands:
+            engine.run(command)
+    except InputError as error:
+        raise InputError(f"{error}. If that is an added plant, add it again as before.") from None
     if snapshot or scenario.inverters != "native":
         new = [control for control in inverter_controls(engine.dss) if control not in earlier]
         for control in new:

@@ -88,9 +88,9 @@ class Simulator:
         self._at_start = self.devices()
         self._reset(self._at_start)
 
-    def dials(self) -> list[Dial]:
+    def dials(self, night_kvar: bool) -> list[Dial]:
         """Return the settings of the feeder's own controls that act."""
-        return read_dials(self._dss, self.circuit, self.gear.changers, self.gear.banks)
+        return read_dials(self._dss, self.circuit, self.gear.changers, self.gear.banks, night_kvar)
 
     def bank_relays(self) -> list[BankRelay | None]:
         return read_bank_relays(self._dss, self.circuit, self.gear.banks)

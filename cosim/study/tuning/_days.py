@@ -47,7 +47,7 @@ class Days:
         self.inputs = replace(inputs, scenario=as_written(inputs.scenario), own={}, agent=None)
         scenario = self.inputs.scenario
         with closing(build_simulator(inputs.script, scenario)) as simulator:
-            self.circuit, self.dials = simulator.circuit, simulator.dials()
+            self.circuit, self.dials = simulator.circuit, simulator.dials(scenario.night_kvar)
             self._rounds = max(simulator.control_rounds, _ROUNDS_A_TAP * len(self.circuit.relays))
             profiles = self.inputs.profiles(self.circuit)
             schedule = Schedule(self.circuit, profiles, scenario)
@@ -78,7 +78,7 @@ class Days:
     def commands(self, dials: Sequence[Dial], settings: Settings) -> list[tuple[str, str]]:
         """Return each command with its comment."""
         rounds = f"Set MaxControlIter={self._rounds}", "Lets OpenDSS settle after the change"
-        return [*commands(dials, settings, self.inputs.scenario.night_kvar), rounds]
+        return [*commands(dials, settings), rounds]
 
     def extremes(self, lowest: float, highest: float) -> list[Extreme]:
         """Return the lightest slot with full sun and the heaviest with none, at these loads."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 
-from cosim.opendss.circuit._dials import CURVE_POINTS, Dial
+from cosim.opendss.circuit._dials import CURVE_POINTS, NO_KVAR_BELOW, Dial
 
 _APART = 1.5
 """Thresholds are this many times as far apart as one step of the bank moves what they measure."""
@@ -12,6 +12,8 @@ _SHIFTS = (-1, -0.5, 0.5, 1)
 # These are of IEEE 1547-2018, category B: the range of Vref, and the default curve about it.
 _CENTRES_PU = (0.95, 1.05)
 _POINTS_PU, _SHARE_OF_KVA = (-0.08, -0.02, 0.02, 0.08), 0.44
+_KVAR_FROM_PERCENT = 5.0
+"""The standard asks for no reactive power below this share of a plant's rating."""
 FIRST_CENTRES_PU = (0.96, 0.98, 1.0, 1.02, 1.04)
 
 
@@ -44,10 +46,13 @@ def threshold_moves(
 def curve_about(dial: Dial, centre_pu: float) -> dict[str, float]:
     share = min(_SHARE_OF_KVA, math.floor(100 / dial.step) / 100)
     points = [round(centre_pu + offset, 3) for offset in _POINTS_PU]
-    return dict(zip(CURVE_POINTS, [*points, share, -share], strict=True))
+    curve = dict(zip(CURVE_POINTS, [*points, share, -share], strict=True))
+    if dial.was.get(NO_KVAR_BELOW, 100) < _KVAR_FROM_PERCENT:
+        curve[NO_KVAR_BELOW] = _KVAR_FROM_PERCENT
+    return curve
 
 
 def curve_moves(dial: Dial, now: Mapping[str, float]) -> Iterator[dict[str, float]]:
-    centre = round((now["V2"] + now["V3"]) / 2, 2) if now else 1.0
+    centre = round((now["V2"] + now["V3"]) / 2, 2) if "V2" in now else 1.0
     centres = (min(max(centre + shift, _CENTRES_PU[0]), _CENTRES_PU[1]) for shift in (-0.02, 0.02))
     return (curve_about(dial, moved) for moved in centres)

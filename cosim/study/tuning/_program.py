@@ -23,7 +23,7 @@ _RESOLUTION, _LOWEST, _HIGHEST = np.array([[0.1, 0.1, 1, 1], [100, 0, 0, 0], [13
 _BAND_STEPS = 2
 """A band is not narrowed below this many tap steps, which is the usual rule against hunting."""
 # The rest are our own choices. Prices are in units of `Limits.worth`.
-_MARGIN_PRICE, _HARM_PRICE, _STEP_PRICE = 100, 5000, 100
+_MARGIN_PRICE, _HARM_PRICE, _STEP_PRICE = 100, 5000, 300
 _VOLT_PRICES = (0.05, 0.05, 0.25, 0.25)
 """Of two settings that do as well, the nearer to what it was is taken."""
 _SLACK, _LEAST_EFFECT, _FURTHEST_VOLTS, _MOST_ROUNDS, _FEW_STEPS = 0.1, 0.02, 15, 40, 5

@@ -7,7 +7,8 @@ slots, with the regulators taken to follow, and if any is kept the regulators go
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from dataclasses import replace
+from functools import partial, reduce
 from itertools import islice
 from operator import add
 from typing import NamedTuple
@@ -43,7 +44,7 @@ _SLACK = 1.2
 """A run may make so many times the tap steps that were aimed at."""
 _REACH_VOLTS = (10, 3, 1.5, 1, 1, 1)
 """How far each round may move a set voltage."""
-_FOLLOWED_SHARE = 0.004
+_NEARLY, _FOLLOWED_SHARE = 0.7, 0.004
 _FAILURES = 3
 """A regulator whose zone has had the worst new violation so often is left as it was."""
 _WORTH = {"energy": 1e-4, "losses": 2e-3, "deviation": 2e-3}
@@ -78,7 +79,12 @@ class Search:
         """Return the best settings that do no harm on these days, and then more cautious ones."""
         self._written = self._run({})
         runs = [*self._refined(self._written, _USUAL, _REACH_VOLTS)]
-        best = self._best(runs)
+        best, gain = self._best(runs), partial(_gain, self._written)
+        if gain(best) < _NEARLY * max(map(gain, runs), default=math.inf):
+            # Set voltages alone hardly change how the taps move, and so may be all that is safe.
+            plain = [_with_vreg_alone(dial) for dial in self._regulators]
+            runs = [*self._refined(self._written, _USUAL, _REACH_VOLTS[:3], plain)]
+            best = self._best([best, *runs])
         if self._others and (moved := self._with_others(best.settings)) != best.settings:
             first = self._run(moved)
             best = self._best([best, first, *self._refined(first, _USUAL, _REACH_VOLTS[1:4])])
@@ -91,18 +97,22 @@ class Search:
                 ladder.append(run)
         return [run.settings for run in ladder]
 
-    def _refined(self, run: Run, caution: _Caution, reaches: Sequence[float]) -> Iterator[Run]:
+    def _refined(
+        self, run: Run, caution: _Caution, reaches: Sequence[float], dials: Sequence[Dial] = ()
+    ) -> Iterator[Run]:
         """Yield runs, each with the regulators' settings that are proposed from the one before."""
         limits, tried = self._limits(self._written, caution), [run.settings]
         earlier, blamed = None, Counter[int]()
         for reach in reaches if self._regulators else ():
-            program = self._program(run, limits)
+            program = Program(dials or self._regulators, self._days.circuit, run, limits)
             over = run.solved.worst - self._allowed(self._written)
             if over.max() > 0:
                 blamed[program.zone_of(*divmod(int(over.argmax()), over.shape[1]))] += 1
             # A zone that only just keeps its limits as written may do so with no other settings.
             if put_back := [zone for zone, count in blamed.items() if count >= _FAILURES]:
-                program = self._program(run, limits, put_back)
+                program = Program(
+                    dials or self._regulators, self._days.circuit, run, limits, put_back
+                )
             elif earlier:
                 program.remember(earlier)
             earlier, (settings, cost) = program, program.propose(reach)
@@ -170,12 +180,10 @@ class Search:
     def _score(self, run: Run, limits: Limits) -> float:
         """Return a run's cost once the regulators have followed, with a charge for any excess."""
         if self._regulators:
-            return self._program(run, limits).least_cost(_REACH_VOLTS[1])
+            program = Program(self._regulators, self._days.circuit, run, limits)
+            return program.least_cost(_REACH_VOLTS[1])
         is_inside = (run.solved.worst <= limits.wanted + 0.5).all()
         return run.total("cost") if is_inside else math.inf
-
-    def _program(self, run: Run, limits: Limits, put_back: Sequence[int] = ()) -> Program:
-        return Program(self._regulators, self._days.circuit, run, limits, put_back)
 
     def _limits(self, written: Run, caution: _Caution) -> Limits:
         """At each level of load, keep the margin, or else be no worse than as written."""
@@ -189,10 +197,11 @@ class Search:
         wanted = np.maximum(written.solved.worst + 0.5, -margins * per_margin)
         # Compensation that is fitted to light load must not raise the voltage too far at heavy.
         wanted[NAMEPLATE, kinds != "overvoltage"] = np.inf
+        steps = written.total("tap_steps")
         return Limits(
             wanted=wanted,
             allowed=np.maximum(self._allowed(written) - 0.5, wanted),
-            tap_steps=caution.steps * written.total("tap_steps"),
+            tap_steps=max(caution.steps * steps, min(steps, len(self._regulators))),
             worth=max(_WORTH[scenario.objective] * abs(scale), 1e-12),
         )
 
@@ -258,6 +267,16 @@ class Search:
             is_solved = own[-1].gradients and any(answer.solved for answer in own[:-1])
             runs.append(Run(settings, reduce(add, parts), *own[-1][1:]) if is_solved else None)
         return runs
+
+
+def _gain(written: Run, run: Run) -> float:
+    return written.total("cost") - run.total("cost")
+
+
+def _with_vreg_alone(dial: Dial) -> Dial:
+    """A band that is narrower than a step must still be widened."""
+    keys = ["vreg"] if dial.was["band"] > dial.step else ["vreg", "band"]
+    return replace(dial, was={key: dial.was[key] for key in keys})
 
 
 def _is_as_settled(run: Run, written: Run) -> bool:

@@ -2,13 +2,14 @@
 
 import math
 import re
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
 from cosim.core._errors import InputError, suggestion
 from cosim.opendss._elements import quoted
-from cosim.opendss.circuit._dials import CURVE_POINTS, Dial
+from cosim.opendss.circuit._dials import CURVE_POINTS, NO_KVAR_BELOW, Dial
 
 Settings = Mapping[str, Mapping[str, float]]
 """The new values alone, by a dial's element and the name of the setting."""
@@ -21,8 +22,7 @@ _MEANINGS = {
     "ONsetting": "Threshold for closing",
     "OFFsetting": "Threshold for opening",
 }
-_KVAR_FROM_PERCENT = 5
-"""IEEE 1547 asks for no reactive power below this share of a plant's rating."""
+_UNITS = {"Q1": "share of kVA", "Q4": "share of kVA", NO_KVAR_BELOW: "%"}
 
 
 def free_dials(dials: Sequence[Dial], hold: Sequence[str], tune_inverters: bool) -> list[Dial]:
@@ -69,35 +69,33 @@ def table_rows(dials: Sequence[Dial], settings: Settings) -> list[dict[str, Any]
     """Return the rows of settings.csv, which has only what changes."""
     return [
         {"device": dial.element, "setting": key, "was": dial.was.get(key), "now": now}
-        | {"unit": "share of kVA" if key.startswith("Q") else dial.unit}
+        | {"unit": _UNITS.get(key, dial.unit)}
         for dial in dials
         for key, now in settings.get(dial.element, {}).items()
         if not _is_same(now, dial.was.get(key))
     ]
 
 
-def commands(
-    dials: Sequence[Dial], settings: Settings, night_kvar: bool
-) -> Iterator[tuple[str, str]]:
+def commands(dials: Sequence[Dial], settings: Settings) -> Iterator[tuple[str, str]]:
     """Yield each command with its comment."""
     for dial in dials:
         new = settings.get(dial.element, {})
         if new and dial.kind in CURVE_KINDS:
-            yield from _curve_commands(dial, new, night_kvar)
+            yield from _curve_commands(dial, new)
             continue
         for key, now in new.items():
             was = f"{_MEANINGS[key]}, was {dial.was[key]:g} {dial.unit}"
             yield f"Edit {_name(dial.element)} {key}={now:.10g}", was
 
 
-def _curve_commands(
-    dial: Dial, points: Mapping[str, float], night_kvar: bool
-) -> Iterator[tuple[str, str]]:
+def _curve_commands(dial: Dial, points: Mapping[str, float]) -> Iterator[tuple[str, str]]:
     *v_pu, most, least = (points[key] for key in CURVE_POINTS)
     most, least = (
         math.trunc(1e4 * share * dial.step + 1e-6 * share) / 1e4 for share in (most, least)
     )
     stem = re.sub(r"\W", "_", _bare(dial.element), flags=re.ASCII)
+    if stem != _bare(dial.element):
+        stem += f"_{zlib.crc32(dial.element.encode()):x}"  # Or two names could become one.
     # A later tuning may change this curve, and OpenDSS warns of a name that is defined twice.
     curve = f"tuned_{stem}_{'_'.join(f'{1e3 * v:.0f}' for v in v_pu)}"
     volts, shares = " ".join(f"{v:g}" for v in v_pu), f"{most} {most} 0 0 {least} {least}"
@@ -113,10 +111,11 @@ def _curve_commands(
     yield (
         f"New InvControl.tuned_{stem} DERList=[{plant}] mode=VOLTVAR {follows} "
         "VarChangeTolerance=0.001",
-        "Put the plant on that curve",
+        "Put the plant on that curve, in place of its fixed pf or kvar",
     )
-    if not night_kvar:
-        yield f"Edit {plant} %PminNoVars={_KVAR_FROM_PERCENT}", "No kvar at night"
+    if NO_KVAR_BELOW in points:
+        was = f"No kvar at night, was {dial.was[NO_KVAR_BELOW]:g}"
+        yield f"Edit {plant} {NO_KVAR_BELOW}={points[NO_KVAR_BELOW]:g}", was
 
 
 def _is_same(now: float, was: float | None) -> bool:

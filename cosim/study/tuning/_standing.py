@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.core._errors import InputError
+from cosim.core._errors import InputError, RunError
 from cosim.core._scenario_file import master_file
 from cosim.models._yardstick import allowed_steps
 from cosim.opendss.circuit._dials import Dial
@@ -61,7 +61,7 @@ class TuningPlan(Plan):
         )
         if any(self._is_added(dial) for dial in self.dials if dial.element in self.settings):
             head += "! It names plants that the scenario adds, which must be defined before it.\n"
-        head += "" if self.settings else "! No setting is changed.\n"
+        head += "" if self.settings else f"! No {'further ' * bool(given)}setting is changed.\n"
         return head + "".join(f"{command}  ! {comment}\n" for command, comment in lines)
 
     def tuned(self, folder: Path) -> Inputs:
@@ -70,6 +70,8 @@ class TuningPlan(Plan):
         with tempfile.TemporaryDirectory() as scratch:
             Path(scratch, SETTINGS_DSS).write_text(self.text(), encoding="utf-8")
             script = read_script(master_file(written.scenario), Path(scratch, SETTINGS_DSS))
+        if script.without_settings().commands != written.script.without_settings().commands:
+            raise RunError(f"{script.path} has changed since the tuning began. Use --force.")
         scenario = written.scenario.model_copy(update={"settings": folder / SETTINGS_DSS})
         return replace(
             written, scenario=scenario, script=replace(script, notes=written.script.notes)

@@ -172,7 +172,7 @@ class _Trial:
     def _step(self, index: int, action: Action = NO_ACTION) -> Truth | None:
         simulator = self._simulator
         slot = simulator.begin(self._schedule.slot(index, simulator.steps, simulator.taps))
-        return simulator.step(slot, action, simulator.unlimited)
+        return simulator.step(slot.after(action), action, simulator.unlimited)
 
     def _both_ways(self, extreme: Extreme) -> Iterator[Truth]:
         """Yield the solutions that the regulators reach from above and from below."""

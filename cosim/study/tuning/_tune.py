@@ -89,10 +89,6 @@ def tune(
         raise InputError(f"--peak-load is {peak_load!r}, and must be a share of nameplate, as 0.8.")
     scenario, stated, own = asked_for(feeder, options)
     folder = study_folder(TUNING, scenario.feeder, out, reuse=force or resume)
-    if scenario.settings == (folder / SETTINGS_DSS).resolve():
-        raise InputError(
-            f"The study would replace its own input {scenario.settings}. Choose another --out."
-        )
     choices = {"hold": [*map(str, items_of("hold", hold))], "tune_inverters": bool(tune_inverters)}
     choices["peak_load"] = peak_load
     make_plan = partial(_plan, _long_enough(scenario, stated), stated, own, choices, folder)
@@ -128,6 +124,9 @@ def _plan(
 ) -> Plan:
     optimised = optimised_scenario(scenario, stated, own, NO_HARM)
     whole, slots = with_seasons(read_inputs(optimised, own), stated)
+    read = {optimised.settings, *(command.file for command in whole.script.commands)}
+    if (ours := (folder / SETTINGS_DSS).resolve()) in {path.resolve() for path in read if path}:
+        raise InputError(f"The study would replace its own input {ours}. Choose another --out.")
     request = check_same_request(whole, choices, earlier)
     first, rest = split(whole, slots)
     searched = Days(first, choices["peak_load"])

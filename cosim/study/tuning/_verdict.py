@@ -46,6 +46,8 @@ def _coordination(found: Findings) -> list[str]:
     tuned, optimised, scenario = found.rows[TUNED], found.rows[OPTIMISED], found.scenario
     if optimised["status"] != "complete":
         return []
+    if scenario.inverters == "native" and found.study["harms"]:
+        return ["What coordinated control would add is not known: each try of it did harm."]
     gain, load_kwh = gain_of(tuned, optimised, scenario), found.rows[AS_WRITTEN]["load_kwh"]
     amount = f"{significant(abs(gain), 3)} {OBJECTIVES[scenario.objective].unit}"
     if scenario.objective == "energy" and load_kwh > 0:
