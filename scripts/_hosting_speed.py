@@ -44,7 +44,11 @@ def _bisection(feeder: str, request: dict[str, object], buses: list[str]) -> flo
     year = {key: request[key] for key in ("plants", "seasons", "slot_minutes", "default_days")}
     inputs = read_inputs(as_written(cosim.load_scenario(feeder, **NO_HARM, **year)))
     days = high_and_low_days(inputs.scenario, NOMINAL_DATE.date())
-    baseline, plant = run_as_written(inputs, days)[0], NewPlant(inputs.scenario, False, False)
+    followed = np.ones(len(cosim.load_feeder(inputs.scenario).inverters.names), dtype=bool)
+    baseline, plant = (
+        run_as_written(inputs, days, followed)[0],
+        NewPlant(inputs.scenario, False, False),
+    )
     with closing(Bench(baseline, 0.03)) as bench:
         slots = Block(bench, [start for start in baseline.starts if start.sun > 0]).slots
         start = time.process_time()

@@ -118,7 +118,7 @@ def test_the_first_failure_counts_though_a_tap_step_mends_it(host, tmp_path):
 def test_the_model_moves_the_taps_and_banks_as_opendss_does(tmp_path, seed):
     master = write_feeder(tmp_path, with_controls(seed, *hours(seed, 1)))
     scenario = as_written(cosim.load_scenario(master, slots=24, **NO_HARM | HOURLY))
-    baseline = run_as_written(read_inputs(scenario), range(24))[0]
+    baseline = run_as_written(read_inputs(scenario), range(24), np.ones(1, bool))[0]
     plant = NewPlant(scenario, is_load=seed == 5, gives_kvar=seed == 6)
     with closing(Bench(baseline, 0)) as bench:
         block = Block(bench, baseline.starts[8:17])
@@ -204,6 +204,31 @@ def test_a_control_with_no_model_is_followed_in_opendss(host, tmp_path):
     check(hosting, tmp_path / "master.dss", sizes_below=1)
 
 
+def test_a_regulator_that_turns_round_in_one_trial_is_turned_back(host, tmp_path):
+    text = SAWTOOTH.replace("vreg=124.9", "vreg=122 reversible=yes revvreg=124 revthreshold=100")
+    hosting = host(text.replace("pf=0.95", "pf=0.95 model=2"), buses="end", cases="as-written")
+    kw = hosting.capacities["kw"][0]
+    # It turns once 100 kW flow back past its load, which is 0.3 of 600 kW at noon.
+    assert kw == pytest.approx(0.3 * 600 * (122 / 120) ** 2 + 100, rel=0.04)
+
+
+def test_a_move_that_timed_controls_have_yet_to_make_is_not_blamed_on_the_plant(host):
+    options = {"buses": "end", "kind": "load", "cases": "as-written", "slot_minutes": 1, "slots": 2}
+    slow = SAWTOOTH.replace("vreg=124.9", "vreg=128 delay=600")
+    timed = host(slow, after="set controlmode=time", **options).capacities
+    assert timed["kw"][0] == host(slow, **options).capacities["kw"][0] > 0
+
+
+def test_a_weak_sun_is_named_and_no_sun_at_all_is_a_clear_day(host):
+    options = {"buses": "end", "cases": "as-written"}
+    full = host(RURAL, [0.3] * 13, [0] * 12 + [1], **options)
+    weak = host(RURAL, [0.3] * 13, [0] * 12 + [0.5], **options)
+    assert "never passes 50%" in weak.verdict
+    assert "never passes" not in full.verdict
+    clear = host(RURAL, [0.3] * 13, [0.3] * 13, **options)
+    assert clear.capacities["kw"][0] == pytest.approx(full.capacities["kw"][0], rel=0.04)
+
+
 def test_storage_does_as_it_did_in_each_slot(host):
     shape = "new loadshape.s npts=5 interval=1 mult=[0 0 1 0 0]\n"
     unit = "bus1=end kv=12.47 yearly=s"
@@ -241,7 +266,7 @@ def test_no_solution_and_the_largest_size_are_limits(host):
     assert table["limit"].tolist() == ["no_solution", "max_kw"]
     # The nose of the PV curve of a line of 3.65 + j7.5 ohms is at 6.7 MW, with the other load.
     assert 5000 < table["kw"][0] < 6700
-    assert table["kw"][1] == 9000
+    assert table.loc[1, ["kw", "element", "time"]].tolist() == [9000, "", ""]
 
 
 def test_a_screen_gives_each_criterion_and_the_least_remedy(host, tmp_path):
@@ -299,7 +324,9 @@ def test_resuming_keeps_each_finished_bus_and_jobs_change_nothing(host, tmp_path
         host(RURAL, buses="all", progress=interrupt)
     begun = cosim.load_hosting(tmp_path / "out")
     assert (begun.complete, len(begun.capacities)) == (False, 2)
-    begun.capacities.assign(kw=7).to_csv(tmp_path / "out/hosting.csv", index=False)
+    begun.capacities.assign(kw=7, limit="max_kw", element="", time="").to_csv(
+        tmp_path / "out/hosting.csv", index=False
+    )
     with pytest.raises(cosim.InputError, match="max_kw has changed"):
         host(RURAL, buses="all", resume=True, max_kw=5)
     ended = host(RURAL, buses="all", resume=True, jobs=2)

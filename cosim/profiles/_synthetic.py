@@ -296,5 +296,10 @@ class SyntheticSun(_Days):
         cloud = np.where(local, _LOCAL_CLOUD.day(seed, day, count), _SHARED_CLOUD.day(seed, day, 1))
         light = np.clip(1 - cloud - _WEATHER.day(seed, day, 1), _DIFFUSE_LIGHT, 1)
         hours, noon = self._year.sun(day) if self._year else (_DAYLIGHT_HOURS, 1.0)
-        risen = np.clip((HOURS - (12 - hours / 2)) / hours, 0, 1)
-        return [noon * np.sin(np.pi * risen).round(12) ** 2.2 * light * _HAZE.day(seed, day, count)]
+        return [noon * clear_sky(HOURS, hours) * light * _HAZE.day(seed, day, count)]
+
+
+def clear_sky(hour: Floats | float, daylight_hours: float = _DAYLIGHT_HOURS) -> Floats:
+    """Return a panel's output at these hours of a clear day, as a share of that at noon."""
+    risen = np.clip((hour - (12 - daylight_hours / 2)) / daylight_hours, 0, 1)
+    return np.asarray(np.sin(np.pi * risen).round(12) ** 2.2)

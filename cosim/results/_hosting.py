@@ -142,7 +142,12 @@ class Hosting(Study):
         numbers = {key: float for key, form in columns.items() if form != "%s"}
         try:
             return pd.read_csv(
-                io.BytesIO(content), usecols=list(columns), dtype=numbers | flags, converters=texts
+                io.BytesIO(content),
+                usecols=list(columns),
+                dtype=numbers | flags,
+                converters=texts,
+                keep_default_na=False,
+                na_values={key: [""] for key in numbers},
             )
         except ValueError:
             raise self._damaged(name) from None

@@ -34,25 +34,40 @@ class Reversals:
         """Apply the controls' own rule to a solution in which they acted."""
         if not self._controls:
             return
-        dss, backward = self._dss, self.backward.copy()
-        for i, (_, transformer, winding, threshold_kw) in enumerate(self._controls):
-            dss.Circuit.SetActiveElement(transformer)
-            forward_kw = -dss.CktElement.TotalPowers()[2 * int(winding) - 2]
-            if abs(forward_kw) > threshold_kw:
+        backward = self.backward.copy()
+        for i, (*_, threshold_kw) in enumerate(self._controls):
+            if abs(forward_kw := self._forward_kw(i)) > threshold_kw:
                 backward[i] = forward_kw < 0
         self.backward = backward
 
     def restore(self, backward: Bools) -> None:
         """Turn controls round as needed. This may move any tap or bank."""
-        dss = self._dss
-        for i in np.flatnonzero(backward != self.backward):
-            name, _, _, threshold_kw = self._controls[i]
-            edit = f"edit {quoted(f'regcontrol.{name}')} revthreshold="
+        for i in np.flatnonzero(backward != self.backward).tolist():
             # Every flow is past a negative threshold, so one round of control turns it.
-            dss.Text.Command(f"{edit}-1e12")
-            dss.Text.Command("set controlmode=static")
-            dss.Solution.SolveNoControl()
-            dss.Solution.SampleControlDevices()
-            dss.CtrlQueue.DoAllQueue()
-            dss.Text.Command(f"{edit}{threshold_kw!r}")
+            self._one_round(i, -1e12)
         self.backward = backward
+
+    def make_certain(self) -> None:
+        """Turn each the way that its power flows. This too may move any tap or bank.
+
+        One may have turned in the middle of a solution, which `follow` cannot see.
+        """
+        self.backward = np.array([self._one_round(i, 0) < 0 for i in range(len(self._controls))])
+
+    def _one_round(self, i: int, threshold_kw: float) -> float:
+        """Let the controls act once, with one at another threshold. Return the kW that it saw."""
+        dss, (name, *_, own_kw) = self._dss, self._controls[i]
+        edit = f"edit {quoted(f'regcontrol.{name}')} revthreshold="
+        dss.Text.Command(f"{edit}{threshold_kw!r}")
+        dss.Text.Command("set controlmode=static")
+        dss.Solution.SolveNoControl()
+        forward_kw = self._forward_kw(i)
+        dss.Solution.SampleControlDevices()
+        dss.CtrlQueue.DoAllQueue()
+        dss.Text.Command(f"{edit}{own_kw!r}")
+        return forward_kw
+
+    def _forward_kw(self, i: int) -> float:
+        _, transformer, winding, _ = self._controls[i]
+        self._dss.Circuit.SetActiveElement(transformer)
+        return float(-self._dss.CktElement.TotalPowers()[2 * int(winding) - 2])

@@ -75,7 +75,7 @@ class Simulator:
         self.unlimited: Ints = np.full(gear.controlled, NO_LIMIT)
         """The `operations_left` of banks that have no daily limit."""
         self._held: set[int] = set()
-        self._from_nameplate = False
+        self._from_nameplate = self._may_have_turned = False
         # With several solutions, a warm start would let the slots before decide which is found.
         self._always_cold = circuit.has_jumps
         # A journal does not hold the guesses, and on a tiny feeder they save nothing.
@@ -146,8 +146,12 @@ class Simulator:
 
     def place(self, devices: dict[str, Any]) -> None:
         """Put the devices as `devices` had them in some slot, unless they are so already."""
-        if not all(np.array_equal(now, devices[key]) for key, now in self.devices().items()):
+        is_there = all(np.array_equal(now, devices[key]) for key, now in self.devices().items())
+        if self._may_have_turned:
+            self._reversals.make_certain()
+        if self._may_have_turned or not is_there:
             self._reset(devices)
+        self._may_have_turned = False
 
     def forget(self) -> None:
         """Drop the warm start, so that the next solution owes nothing to the last."""
@@ -231,6 +235,7 @@ class Simulator:
             write_taps(self._dss, [self.gear.changers[i] for i in moved], action.taps[moved])
             self.taps = action.taps
         before = self.devices()
+        self._may_have_turned |= bool(len(before["backward"])) and self._controls.mode == "static"
         if self._controls.self_switching:
             self._suspend({i for i, left in enumerate(operations_left) if left <= 0})
         outcome = self._attempt(slot, action, before["steps"], operations_left)

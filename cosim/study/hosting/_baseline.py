@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.core._arrays import Floats
+from cosim.core._arrays import Bools, Floats
 from cosim.core._errors import RunError
 from cosim.core._scenario import Scenario
 from cosim.core._step import NO_ACTION, Action, Conditions
@@ -17,7 +17,7 @@ from cosim.models._criteria import Criteria
 from cosim.opendss.simulator._build import build_simulator
 from cosim.profiles._schedule import Schedule
 from cosim.profiles._seasons import Year
-from cosim.profiles._synthetic import SyntheticSun
+from cosim.profiles._synthetic import SyntheticSun, clear_sky
 from cosim.profiles._table import slot_microseconds
 from cosim.results._assessment import AS_WRITTEN
 from cosim.running._inputs import Inputs
@@ -53,9 +53,11 @@ class Baseline:
         return str(self.began + timedelta(milliseconds=round(60_000 * minutes)))
 
 
-def sun_of(slot: Conditions) -> float:
-    """Return the new plant's share of its rating: that of the feeder's sunniest plant."""
-    return min(float(slot.irradiance.max(initial=0)), 1.0)
+def sun_of(slot: Conditions, followed: Bools, slot_minutes: float) -> float:
+    """Return the sun of the sunniest plant that is `followed` or, with none, of a clear day."""
+    if followed.any():
+        return min(float(slot.irradiance[followed].max()), 1.0)
+    return float(clear_sky((slot.hour + slot_minutes / 120) % 24))
 
 
 def high_and_low_days(scenario: Scenario, first_day: date) -> list[int]:
@@ -76,7 +78,9 @@ def high_and_low_days(scenario: Scenario, first_day: date) -> list[int]:
     return [index for day in sorted(chosen) for index in slots[day]]
 
 
-def run_as_written(inputs: Inputs, indices: Sequence[int]) -> tuple[Baseline, list[dict[str, Any]]]:
+def run_as_written(
+    inputs: Inputs, indices: Sequence[int], followed: Bools
+) -> tuple[Baseline, list[dict[str, Any]]]:
     """Return the baseline, and the rows of violations.csv."""
     scenario, starts = inputs.scenario, []
     with closing(build_simulator(inputs.script, scenario)) as simulator:
@@ -92,7 +96,8 @@ def run_as_written(inputs: Inputs, indices: Sequence[int]) -> tuple[Baseline, li
             if not (truth := simulator.step(slot, NO_ACTION, simulator.unlimited)):
                 continue
             dispatch = truth.slot.generator_kw, truth.slot.generator_kvar
-            facts = truth.status == HUNTING, sun_of(slot), float(slot.drawn_kva.real.sum())
+            sun = sun_of(slot, followed, scenario.slot_minutes)
+            facts = truth.status == HUNTING, sun, float(slot.drawn_kva.real.sum())
             starts.append(Start(index, simulator.devices(), truth.own_action, dispatch, *facts))
             excess = criteria.of([truth])[0]
             worst_at[excess > worst] = index

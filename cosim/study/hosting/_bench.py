@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
 class Bench:
     def __init__(self, baseline: Baseline, max_change_pu: float) -> None:
         inputs, self.allowed, self.max_change_pu = baseline.inputs, baseline.allowed, max_change_pu
-        scenario = inputs.scenario.model_copy(update={"controls": "static"})
+        scenario = inputs.scenario
         self._simulator = simulator = build_simulator(inputs.script, scenario)
         self.circuit = circuit = simulator.circuit
         self._schedule = Schedule(circuit, inputs.profiles(circuit), scenario, SLOTS_READ_TOGETHER)

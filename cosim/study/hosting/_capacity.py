@@ -157,7 +157,8 @@ class Search:
         if any(at(size, suspect.state).worst > 0 for size in sizes) and (
             found := first_failure(at, low, high, reach)
         ):
-            self._limit = Limit(*found, slot.start.index)
+            limit = Limit(*found, slot.start.index)
+            self._limit = min(self._limit, limit, key=lambda each: each.size)
 
     def _without_model(self, top: float) -> None:
         """Solve every slot at a few sizes up to the limit, for as long as that lowers it."""

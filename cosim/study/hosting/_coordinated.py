@@ -147,6 +147,6 @@ class Coordinator:
             constraints=LinearConstraint(
                 np.c_[gradients, -gradients, -np.ones(len(over))], ub=-over
             ),
-            options={"node_limit": _MOST_NODES, "mip_rel_gap": 0.05},
+            options={"node_limit": _MOST_NODES, "mip_rel_gap": 0.05, "presolve": False},
         )
         return 0 * low if found.x is None else np.subtract(*found.x[:-1].reshape(2, -1))

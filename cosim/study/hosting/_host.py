@@ -1,12 +1,14 @@
 """How much new solar or load each bus can take, into a hosting folder."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
+
+import numpy as np
 
 from cosim.core._circuit import Circuit
 from cosim.core._errors import InputError
@@ -29,7 +31,7 @@ from cosim.study.hosting._baseline import SLOTS_READ_TOGETHER, high_and_low_days
 from cosim.study.hosting._request import Request, checked, chosen_buses
 from cosim.study.hosting._standing import HostingPlan, HostingStanding
 
-_CONTROLLERS = {"inverters", "capacitors", "regulators", "curtail", "agent"}
+_CONTROLLERS = {"inverters", "capacitors", "regulators", "controls", "curtail", "agent"}
 _SUN_ONLY_KW = 1e-9
 """A feeder with no plant gets one of this size, so that there is a sun to read."""
 
@@ -100,6 +102,7 @@ def host(
         update={
             "agent": None,
             "objective": "deviation",
+            "controls": "static",
             "switch_fixed_banks": ruled.switch_fixed_banks,
         }
     )
@@ -130,25 +133,36 @@ def _plan(
             high_and_low_days(inputs.scenario, profiles.start.date()) if is_year else range(slots)
         )
         schedule = Schedule(circuit, profiles, inputs.scenario, SLOTS_READ_TOGETHER)
-        suns = (sun_of(schedule.slot(i, simulator.steps, simulator.taps)) for i in indices)
+        followed = np.full(
+            len(circuit.feeder.inverters.names), is_year or bool(scenario.pv_profile)
+        )
+        for at, shape in enumerate(circuit.shapes.inverters):
+            # A constant that is short of full sun tells nothing of the sky.
+            followed[at] |= shape is not None and (np.ptp(shape.p) > 0 or shape.p.max() >= 1)
+        each = (schedule.slot(index, simulator.steps, simulator.taps) for index in indices)
+        suns = (sun_of(slot, followed, inputs.scenario.slot_minutes) for slot in each)
         if request.kind == "pv" and not any(suns):
             raise InputError(
                 f"There is no sun in any of the {len(indices):,} slots (PV: {profiles.pv_source}), "
                 "so a plant would give nothing. Give data that covers daylight."
             )
     notes = [*circuit.notes, *profiles.notes]
+    if request.kind == "pv" and not followed.any():
+        notes.append(
+            "With no --pv-profile and no solar shape, the new plant has a clear sky each day."
+        )
     if idle := sorted(stated & _CONTROLLERS):
         notes.append(f"These settings have no effect on a hosting study: {', '.join(idle)}.")
     description = {
         **{"feeder": Path(scenario.feeder).name, "request": asked, "cases": request.cases},
         **{"buses": len(buses), "slots": len(indices), "is_year": is_year},
         **{"load_source": profiles.load_source, "pv_source": profiles.pv_source, "notes": notes},
-        "warnings": [*circuit.feeder.warnings, *profiles.warnings],
+        "warnings": [*circuit.feeder.warnings, *profiles.warnings, *_narrow_bands(circuit)],
         "doubts": model_doubts(circuit),
     }
     finished: list[dict[Any, Any]] = []
     with suppress(InputError):  # A damaged table is made again.
-        table = Hosting(folder).capacities.dropna() if earlier else None
+        table = Hosting(folder).capacities.dropna(subset="kw") if earlier else None
         if table is not None:
             is_whole = table.groupby("bus")["case"].transform("size") == len(request.cases)
             finished = table[is_whole & table["limit"].isin(LIMITS)].to_dict("records")
@@ -158,6 +172,7 @@ def _plan(
         description,
         written=inputs,
         indices=indices,
+        followed=followed,
         request=replace(request, buses=buses),
         layout=_layout(circuit, inputs, profiles.start),
         finished=finished,
@@ -168,19 +183,34 @@ def _for_the_study(
     scenario: Scenario, stated: set[str], request: Request, circuit: Circuit, bus: str
 ) -> tuple[dict[str, Any], bool]:
     """Return the changes to the scenario, and whether its data is the synthetic year."""
-    changes: dict[str, Any] = {}
-    if request.kind == "pv" and not circuit.feeder.inverters.names:
-        changes["plants"] = (Plant(bus=bus, kw=_SUN_ONLY_KW, name="new_plant"),)
     has_data = scenario.load_profile or scenario.pv_profile or scenario.head_profile
     has_length = stated & {"slots", "start_slot", "default_days"}
     no_seasons = "seasons" in stated and scenario.seasons == "none"
-    if has_data or circuit.shapes.by_device() or has_length or no_seasons:
-        return changes, False
-    changes |= {"default_days": 365, "slots": None}
-    changes |= {
-        key: x for key, x in (("slot_minutes", 60.0), ("seasons", "summer")) if key not in stated
-    }
-    return changes, True
+    is_year = not (has_data or circuit.shapes.by_device() or has_length or no_seasons)
+    changes: dict[str, Any] = {}
+    if is_year:
+        year = {"slot_minutes": 60.0, "seasons": "summer", "default_days": 365, "slots": None}
+        changes = {key: value for key, value in year.items() if key not in stated}
+    if (
+        request.kind == "pv"
+        and (is_year or scenario.pv_profile)
+        and not circuit.feeder.inverters.names
+    ):
+        changes["plants"] = (Plant(bus=bus, kw=_SUN_ONLY_KW, name="new_plant"),)
+        changes |= {} if scenario.banks else {"head_before_additions": True}
+    return changes, is_year
+
+
+def _narrow_bands(circuit: Circuit) -> Iterator[str]:
+    regulators = circuit.feeder.regulators
+    for name, step, relay in zip(
+        regulators.names, regulators.tap_step, circuit.relays, strict=False
+    ):
+        if relay.forward.band_volts <= abs(relay.volts_per_tap) * step:
+            yield (
+                f"The band of {name} is narrower than its tap step, so it may hunt at any size, "
+                "and the search may miss some."
+            )
 
 
 def _layout(circuit: Circuit, inputs: Inputs, start: Any) -> dict[str, bytes]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from cosim.core._arrays import Bools
 from cosim.core._threads import one_thread
 from cosim.results._assessment import AS_WRITTEN, CASES, VIOLATION_COLUMNS, VIOLATIONS
 from cosim.results._csv import table_of
@@ -30,6 +31,8 @@ class HostingPlan(Plan):
 
     written: Inputs
     indices: Sequence[int]
+    followed: Bools
+    """The plants whose sun the new one has."""
     request: Request
     layout: dict[str, bytes]
     finished: list[dict[Any, Any]]
@@ -54,8 +57,9 @@ class HostingStanding(Standing):
         remove_report(self.folder)
         self.advance(_BUSES, len(self._found))
         with one_thread():
-            baseline, self._violations = run_as_written(plan.written, plan.indices)
+            baseline, self._violations = run_as_written(plan.written, plan.indices, plan.followed)
         plan.description["slots_solved"] = len(baseline.starts)
+        plan.description["peak_sun"] = max(start.sun for start in baseline.starts)
         self._unwritten = self._lists()
         work = Work(
             baseline, request.cases, request.kind == "load", request.max_kw, request.max_change_pu

@@ -10,10 +10,11 @@ from cosim.results._assessment import AS_WRITTEN, OPTIMISED, VOLTVAR
 from cosim.results._hosting import LIMITS, shown_value
 from cosim.results._wording import duration, significant
 from cosim.study._harm import described
+from cosim.study._verdict import in_words
 
 Rows = list[dict[str, Any]]
 _CASES = {AS_WRITTEN: "as written", VOLTVAR: "with volt-var", OPTIMISED: "with coordinated control"}
-_SHORT_MINUTES = 30 * 1440
+_SHORT_MINUTES, _FULL_SUN = 30 * 1440, 0.85
 
 
 def verdict(
@@ -34,6 +35,12 @@ def verdict(
         said += _less_with_voltvar(capacities)
         said.append(f"Each capacity is for one new {noun} on the feeder, so they do not add up.")
     said += [f"The model is suspect: {doubt['text']}" for doubt in study["doubts"]]
+    if noun == "plant" and study["peak_sun"] < _FULL_SUN:
+        said.insert(
+            1,
+            f"The sun never passes {study['peak_sun']:.0%} of the plant's rating in these data, so "
+            "a clear day would allow much less. Give a --pv-profile that has one.",
+        )
     if violations:
         said.append(
             f"With no new {noun}, the feeder has {described(violations)}. What is already past its "
@@ -66,13 +73,14 @@ def _in_brief(case: str, rows: Rows) -> str:
             f"{opening}, bus {least['bus']} takes {_kw(least['kw'])}, limited by "
             f"{LIMITS[least['limit']]}{where}."
         )
-    limit, count = Counter(row["limit"] for row in rows).most_common(1)[0]
-    return (
-        f"{opening}, the {len(rows):,} buses take from {_kw(least['kw'])} at {least['bus']} to "
-        f"{_kw(most['kw'])} at {most['bus']}, with a median of "
-        f"{_kw(round(median(r['kw'] for r in rows)))}. "
-        f"The commonest limit is {LIMITS[limit]}, at {count:,} of them."
-    )
+    limits = Counter(LIMITS[row["limit"]] for row in rows).most_common()
+    sizes = f"{_kw(least['kw'])} each"
+    if least is not most:
+        middle = _kw(round(median(row["kw"] for row in rows)))
+        sizes = f"from {_kw(least['kw'])} at {least['bus']} to {_kw(most['kw'])} at {most['bus']}"
+        sizes += f", with a median of {middle}"
+    limited = in_words([f"{limit} at {count:,}" for limit, count in limits])
+    return f"{opening}, the {len(rows):,} buses take {sizes}. The limit is {limited} of them."
 
 
 def _less_with_voltvar(capacities: Rows) -> list[str]:

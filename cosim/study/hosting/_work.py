@@ -56,7 +56,7 @@ class Work:
         return {"kw": most, "lost_kwh": lost_kwh, "offered_kwh": float(offered.sum() * hours)}
 
     def screen(self, bus: str, kw: float, case: str) -> list[dict[str, Any]]:
-        """Return the rows of screen.csv for one case. OpenDSS solves every slot."""
+        """Return the rows of screen.csv for one case. No slot is ruled out on the model."""
         bench, plant, unsolved = self._bench, self._plant(case), []
         worst = np.full(len(bench.allowed) + bench.nodes, -np.inf)
         worst_at = np.zeros(len(worst), dtype=np.int64)
@@ -138,7 +138,7 @@ class Work:
     @property
     def _parts(self) -> list[list[Start]]:
         """The slots in which a plant does anything, in parts, the likeliest to bind first."""
-        plant = self._plant(self.cases[-1])
+        plant = self._plant(OPTIMISED)
         starts = [s for s in self.baseline.starts if plant.kw(1, s.sun) or plant.kva(1, s.sun)]
         parts = [starts[at : at + _BLOCK_SLOTS] for at in range(0, len(starts), _BLOCK_SLOTS)]
         return sorted(
