@@ -39,17 +39,16 @@ class Criteria:
         per_unit = [kind.sign / kind.tolerance for kind in VIOLATION_KINDS.values()]
         self.scale = np.repeat(per_unit, counts)
         self.phasor = np.append(np.arange(counts[0]), np.arange(sum(counts[1:])))
-        """Which of the `phasors` each row is the size of."""
+        """Which of a slot's phasors each row is the size of."""
         # The phases of an element share its name, and are relaxed together.
         starts = (self.elements[1:] != self.elements[:-1]) | (self.kinds[1:] != self.kinds[:-1])
         self._element_of = np.append(0, np.cumsum(starts))
         self._firsts = np.flatnonzero(np.append(True, starts))
 
-    def phasors(self, volts: Complexes, taps: Floats) -> Complexes:
-        """Return a row for each slot: each |V|, and the loadings and unbalances as phasors.
-
-        The arguments have a column for each slot.
-        """
+    def phasors_of(self, truths: Sequence[Truth]) -> Complexes:
+        """Return a row for each slot: each |V|, and the loadings and unbalances as phasors."""
+        volts = np.column_stack([truth.volts for truth in truths])
+        taps = np.column_stack([truth.slot.taps for truth in truths])
         base_volts = 1e3 * self._circuit.feeder.nodes.base_kv[:, None]
         v_pu = np.abs(self._circuit.across_monitored(volts)) / base_volts
         unbalance = self._unbalance.phasors(volts) * self._unbalance.are_three_phases(volts)
@@ -59,8 +58,11 @@ class Criteria:
         return np.asarray((np.abs(phasors)[..., self.phasor] - self.limits) * self.scale)
 
     def of(self, truths: Sequence[Truth]) -> Floats:
-        volts = np.column_stack([truth.volts for truth in truths])
-        return self.excess(self.phasors(volts, np.column_stack([t.slot.taps for t in truths])))
+        return self.excess(self.phasors_of(truths))
+
+    def per_phasor(self, own: Complexes) -> Complexes:
+        """Return g for each row's own phasor. A small change d of it adds Re(g d) to the excess."""
+        return np.asarray(np.exp(-1j * np.angle(own)) * self.scale)
 
     def by_element(self, excess: Floats) -> Floats:
         """Return for each row the worst of its element."""

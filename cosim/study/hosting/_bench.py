@@ -87,8 +87,7 @@ class Bench:
         return np.append(tap_positions(self.circuit.feeder.regulators, slot.taps), slot.steps)
 
     def read(self, truth: Truth) -> Complexes:
-        phasors = self.criteria.phasors(truth.volts[:, None], truth.slot.taps[:, None])[0]
-        return np.append(phasors, self.controls.signals(truth))
+        return np.append(self.criteria.phasors_of([truth]), self.controls.signals(truth))
 
     def held(
         self, slot: Slot, kva: complex, state: Ints | None = None, q_kvar: Floats | None = None

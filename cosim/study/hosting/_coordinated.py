@@ -57,7 +57,7 @@ class Coordinator:
 
         def by_limits(truth: Truth) -> tuple[Floats, Callable[[np.ndarray], Floats]]:
             criteria, phasors = bench.criteria, bench.read(truth)
-            along = np.exp(-1j * np.angle(phasors[criteria.phasor])) * criteria.scale
+            along = criteria.per_phasor(phasors[criteria.phasor])
             over = criteria.excess(phasors) - bench.allowed
             return over, lambda rows: (self._effects[:, criteria.phasor[rows]] * along[rows]).real.T
 

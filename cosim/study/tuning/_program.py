@@ -26,7 +26,7 @@ _BAND_STEPS = 2
 _MARGIN_PRICE, _HARM_PRICE, _STEP_PRICE = 100, 5000, 300
 _VOLT_PRICES = (0.05, 0.05, 0.25, 0.25)
 """Of two settings that do as well, the nearer to what it was is taken."""
-_SLACK, _LEAST_EFFECT, _FURTHEST_VOLTS, _MOST_ROUNDS, _FEW_STEPS = 0.1, 0.02, 15, 40, 5
+_SLACK, _LEAST_EFFECT, _MOST_ROUNDS, _FEW_STEPS = 0.1, 0.02, 40, 5
 
 
 class Limits(NamedTuple):
@@ -72,8 +72,8 @@ class Program:
                 place, base = (KEYS.index(key), dial.index), self._base[dial.index]
                 self._lowest[place], self._highest[place] = _range(dial, key, base)
         self._response = Response(run.solved, run.gradients, self._now[1])
-        self._cost = self._response.cost()
-        self._table = _joined([*self._ranges(circuit.feeder.regulators), *self._criteria()])
+        self._cost, regulators = self._response.cost(), circuit.feeder.regulators
+        self._table = _joined([*self._ranges(regulators), *self._criteria(regulators)])
         self._is_carried = np.arange(len(self._table.over)) == 0
         self._cuts = [self._response.tap_steps(np.zeros(self._was.size))]
         modelled = self._cuts[0][0].sum()
@@ -193,7 +193,7 @@ class Program:
         bounds[: len(moved)], bounds[2 * len(moved) :][: len(over), 1] = ranges, margin
         return linprog(np.concatenate(prices), sparse.block_array(blocks), most, bounds=bounds)
 
-    def _criteria(self) -> Iterator[_Rows]:
+    def _criteria(self, regulators: Regulators) -> Iterator[_Rows]:
         """Yield those that could bind in the zone of a regulator that may change."""
         taps, (wanted, allowed) = len(self._base), self._limits[:2]
         for level in range(len(wanted)):
@@ -201,7 +201,9 @@ class Program:
             per_volt = rows[:, :taps] * self._base
             zone, effect = np.abs(per_volt).argmax(axis=1), np.abs(per_volt).sum(axis=1)
             counts = (effect > _LEAST_EFFECT) & (self._lowest < self._highest)[0, zone]
-            at = np.flatnonzero(counts & (excess + _FURTHEST_VOLTS * effect > wanted[level]))
+            at = np.flatnonzero(
+                counts & (self._response.most_excess(level, regulators) > wanted[level])
+            )
             group = 2 * (level * taps + zone[at]) + (per_volt[at, zone[at]] > 0)
             aim = wanted[level, at]
             yield _Rows(excess[at] - aim, allowed[level, at] - aim, group, rows[at])

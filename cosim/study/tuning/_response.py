@@ -17,6 +17,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from cosim.core._arrays import Floats, Ints
+from cosim.core._feeder import Regulators
 from cosim.study.tuning._trial import NAMEPLATE, Gradients, Solved
 
 KEYS = ("vreg", "band", "R", "X")
@@ -42,9 +43,14 @@ class Response:
     def excess(self, level: int) -> tuple[Floats, Floats]:
         """Return every criterion, each in the slot of this level in which it was worst."""
         solved = self._solved
-        return self._at_edge(
-            solved.worst[level], self._levels[level].excess, solved.worst_at[level]
-        )
+        return self._at_edge(solved.worst[level], self._per_step(level), solved.worst_at[level])
+
+    def most_excess(self, level: int, regulators: Regulators) -> Floats:
+        """Return the most that the taps' ranges let each of those become."""
+        solved, per_step = self._solved, self._per_step(level)
+        ends = regulators.lowest_positions, regulators.highest_positions
+        rises = (per_step * (end - solved.positions[solved.worst_at[level]]) for end in ends)
+        return np.asarray(solved.worst[level] + np.maximum(*rises).sum(axis=1))
 
     def furthest_positions(self, way: int) -> Iterator[tuple[Floats, Floats]]:
         """Yield each tap's highest position times `way`, in the data and at the extremes."""
@@ -75,6 +81,9 @@ class Response:
                 as_run = (weights * solved.positions[data[turns]]).sum()
                 offsets[at] = as_run + centring.sum() - len(ways) * play
         return offsets, rows
+
+    def _per_step(self, level: int) -> Floats:
+        return (self._levels[level].phasors * self._solved.per_phasor[level, :, None]).real
 
     def _at_edge(
         self, values: Floats | Ints, per_step: Floats, slots: Ints

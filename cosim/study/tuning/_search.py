@@ -9,7 +9,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
-from itertools import islice
 from operator import add
 from typing import NamedTuple
 
@@ -92,9 +91,10 @@ class Search:
             return []
         ladder = [best]
         for caution in _CAUTIOUS:
-            safe = filter(self._is_harmless, self._refined(ladder[-1], caution, _REACH_VOLTS[1:3]))
-            if (run := self._best([*islice(safe, 1)])) is not self._written:
-                ladder.append(run)
+            run = self._best([*self._refined(ladder[-1], caution, _REACH_VOLTS[1:3])])
+            if run is not self._written:
+                # More cautious settings that also save more leave no place for the last ones.
+                ladder = [best, *(other for other in ladder[1:] if gain(other) > gain(run)), run]
         return [run.settings for run in ladder]
 
     def _refined(

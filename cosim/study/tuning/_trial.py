@@ -49,14 +49,15 @@ class Request:
 class Gradients(NamedTuple):
     """What one step up of each tap does at a level of load, in a column for each tap."""
 
-    excess: Floats
+    phasors: Complexes
+    """Those of the `Criteria`, in a row for each criterion."""
     reading: Floats
     cost: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """Some slots. The arrays have a row for each, except `worst` and `worst_at`."""
+    """Some slots. The arrays have a row for each, except the last three."""
 
     index: Ints
     """-1 for an extreme."""
@@ -77,6 +78,8 @@ class Solved:
     worst: Floats
     """For each level of load, the highest excess of each criterion."""
     worst_at: Ints
+    per_phasor: Complexes
+    """There, a change of its phasor adds the real part of its product with this to the excess."""
 
     def __add__(self, later: "Solved") -> "Solved":
         parts = {key: [value, getattr(later, key)] for key, value in vars(self).items()}
@@ -84,6 +87,7 @@ class Solved:
         return replace(
             Solved(**{key: np.concatenate(both) for key, both in parts.items()}),
             worst=np.where(worse, later.worst, self.worst),
+            per_phasor=np.where(worse, later.per_phasor, self.per_phasor),
             worst_at=np.where(worse, later.worst_at + len(self.index), self.worst_at),
         )
 
@@ -195,7 +199,9 @@ class _Trial:
                 yield truth
 
     def _measured(self, truths: Sequence[Truth], index: Ints, level: Ints) -> Solved:
-        scenario, excess = self._scenario, self._criteria.of(truths)
+        scenario, criteria = self._scenario, self._criteria
+        phasors = criteria.phasors_of(truths)
+        excess = criteria.excess(phasors)
         worst = np.full((self._trials.levels, excess.shape[1]), -np.inf)
         worst_at = np.zeros(worst.shape, dtype=np.int64)
         for each in np.unique(level):
@@ -224,6 +230,7 @@ class _Trial:
             per_compensation=per_compensation,
             worst=worst,
             worst_at=worst_at,
+            per_phasor=criteria.per_phasor(phasors[worst_at, criteria.phasor]),
         )
 
     def _read(self, truth: Truth) -> tuple[Floats, Bools, Complexes]:
@@ -244,7 +251,8 @@ class _Trial:
         truths = [truth, *(self._simulator.hold(s, truth.own_action) or truth for s in moved)]
         readings = np.array([-self._read(each)[0] for each in truths])
         costs = np.array([*map(self._objective.cost, truths)])
-        return Gradients(*((x[0] - x[1:]).T for x in (self._criteria.of(truths), readings, costs)))
+        phasors = self._criteria.phasors_of(truths)[:, self._criteria.phasor]
+        return Gradients(*((x[0] - x[1:]).T for x in (phasors, readings, costs)))
 
     def _bank_rise(self, truth: Truth) -> Floats:
         slot, rises = truth.slot, []
