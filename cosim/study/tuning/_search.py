@@ -206,11 +206,12 @@ class Search:
         )
 
     def _allowed(self, written: Run) -> Floats:
-        """Return the excess that would be a new violation, for the data and for the extremes."""
+        """Return the most excess of each criterion, for the data and for the extremes."""
         allowed = np.full(written.solved.worst.shape, np.inf)
         for levels in (slice(NAMEPLATE), slice(LIGHTEST, None)):
             allowed[levels] = self._days.criteria.allowed(written.solved.worst[levels].max(axis=0))
-        return allowed
+        # What is inside its limit as written must stay so. The tolerance is for the other days.
+        return np.where(allowed > 1, allowed, 0)
 
     def _best(self, runs: Sequence[Run]) -> Run:
         worth = self._limits(self._written, _USUAL).worth
