@@ -191,6 +191,17 @@ def test_settings_show_what_a_lower_voltage_buys(host, tmp_path):
     )
 
 
+def test_a_bank_that_a_new_load_closes_by_voltage_can_lift_another_bus_too_far(host, tmp_path):
+    bank = (
+        "new capacitor.c bus1=mid kv=12.47 kvar=2400 states=[0]\nopen capacitor.c 1\n"
+        "new capcontrol.c capacitor=c element=line.b terminal=2 type=voltage on=118.5 off=130\n"
+    )
+    options = {"buses": "end", "cases": "as-written", "kind": "load", "max_change_pu": 0}
+    hosting = host(RURAL, after=bank, max_kw=900, **options)
+    assert hosting.capacities["limit"][0] == "overvoltage"
+    check(hosting, tmp_path / "master.dss")
+
+
 def test_a_control_with_no_model_is_followed_in_opendss(host, tmp_path):
     bank = (
         "new capacitor.c bus1=end kv=12.47 kvar=500 states=[0]\nopen capacitor.c 1\nmakebuslist\n"
