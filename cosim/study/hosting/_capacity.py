@@ -94,7 +94,7 @@ class Search:
 
     def capacity(self) -> Limit:
         bench, block, plant = self._bench, self._block, self._plant
-        cleared, top, forecast = 0.0, self._first_guess(), None
+        cleared, top, forecast = 0.0, max(self._first_guess(), 1.0), None
         while (top := min(top, self._limit.size)) > cleared + LEAST_KW:
             if (fitted := fit(bench, block, plant, top)) is None:
                 # A plant so large has no solution with the taps held, so there is no model of it.
