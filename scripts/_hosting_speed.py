@@ -13,7 +13,7 @@ from cosim.profiles.files._series import NOMINAL_DATE
 from cosim.running._inputs import read_inputs
 from cosim.study._cases import NO_HARM
 from cosim.study.hosting._baseline import high_and_low_days, run_as_written
-from cosim.study.hosting._bench import Bench, Block
+from cosim.study.hosting._bench import Bench, SlotGroup
 from cosim.study.hosting._capacity import PRECISION
 from cosim.study.hosting._plant import NewPlant
 
@@ -50,7 +50,7 @@ def _bisection(feeder: str, request: dict[str, object], buses: list[str]) -> flo
         NewPlant(inputs.scenario, False, False),
     )
     with closing(Bench(baseline, 0.03)) as bench:
-        slots = Block(bench, [start for start in baseline.starts if start.sun > 0]).slots
+        slots = SlotGroup(bench, [start for start in baseline.starts if start.sun > 0]).slots
         start = time.process_time()
         for bus in buses:
             bench.connect(bus)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from brute_force import BruteForce, shapes
-from drawn_feeders import hours, with_controls
+from controlled_feeders import hours, with_controls
 from feeders import LINE, SMALL, write_feeder, write_series
 
 import cosim
@@ -18,9 +18,9 @@ from cosim.running._inputs import read_inputs
 from cosim.running._inspection import load_circuit
 from cosim.study._cases import NO_HARM
 from cosim.study.hosting._baseline import high_and_low_days, run_as_written
-from cosim.study.hosting._bench import Bench, Block
-from cosim.study.hosting._forecast import Forecast, fit
+from cosim.study.hosting._bench import Bench, SlotGroup
 from cosim.study.hosting._plant import NewPlant
+from cosim.study.hosting._screening import Screening, fit
 
 HOURLY = {"slot_minutes": 60, "service_drop_pu": 0}
 LOAD, SUN = [0.9, 0.5, 0.3, 0.35, 0.7], [0, 0.6, 1, 0.8, 0.1]
@@ -121,10 +121,10 @@ def test_the_model_moves_the_taps_and_banks_as_opendss_does(tmp_path, seed):
     baseline = run_as_written(read_inputs(scenario), range(24), np.ones(1, bool))[0]
     plant = NewPlant(scenario, is_load=seed == 5, gives_kvar=seed == 6)
     with closing(Bench(baseline, 0)) as bench:
-        block = Block(bench, baseline.starts[8:17])
+        block = SlotGroup(bench, baseline.starts[8:17])
         bench.connect("b4")
         per_unit = bench.sensitivities(block.slots[0])
-        model = Forecast(bench, block, plant, fit(bench, block, plant, 2000))
+        model = Screening(bench, block, plant, fit(bench, block, plant, 2000))
         moved = model._settled(np.arange(9), np.full(9, 1500.0))[0]
         real = [bench.outcome(slot, plant, 1500, per_unit).state for slot in block.slots]
     assert moved.any(axis=1).sum() >= 3

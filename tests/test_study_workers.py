@@ -181,7 +181,9 @@ def cluster(launch, tmp_path):
         return client.scheduler.address, workers
 
 
-def test_a_cluster_that_loses_a_worker_matches_a_serial_study(options, serial, cluster, tmp_path):
+def test_a_cluster_that_loses_a_worker_matches_a_serial_study(
+    options, serial, cluster, tmp_path, undrawn
+):
     address, workers = cluster
 
     def kill_a_busy_worker():
@@ -194,12 +196,10 @@ def test_a_cluster_that_loses_a_worker_matches_a_serial_study(options, serial, c
         killing.result()
     assert_same(study, serial)
     assert not list(tmp_path.glob("second/**/*.csv"))
-
-
-def test_a_cluster_shares_out_the_buses_of_a_hosting_study(cluster, tmp_path, undrawn):
+    # What is left of the cluster shares out the buses of a hosting study.
     options = {"buses": "5,12", "cases": "as-written", "slots": 2, "start_slot": 720}
     here = cosim.host("sce47", out=tmp_path / "here", **options).capacities
-    there = cosim.host("sce47", scheduler=cluster[0], out=tmp_path / "there", **options).capacities
+    there = cosim.host("sce47", scheduler=address, out=tmp_path / "there", **options).capacities
     assert len(here) == 2
     assert there.equals(here)
 

@@ -16,9 +16,9 @@ from cosim.study._cases import NO_HARM
 from cosim.study.tuning._days import Days
 from cosim.study.tuning._moves import curve_about, threshold_moves
 from cosim.study.tuning._response import Response, turning_points
-from cosim.study.tuning._search import Search
+from cosim.study.tuning._search import SettingsSearch
 from cosim.study.tuning._settings import commands
-from cosim.study.tuning._trial import Request
+from cosim.study.tuning._trial import TrialRequest
 
 DAY = 0.45 - 0.2 * np.cos(np.arange(12) * np.pi / 6)
 OPTIONS = {"slot_minutes": 120, "interval_slots": 1, "slots": 36, "service_drop_pu": 0}
@@ -154,7 +154,9 @@ def test_settings_that_harm_a_heavier_day_are_not_given(tune):
 def test_each_candidate_is_judged_at_the_extremes_and_on_the_last_day(tune, monkeypatch):
     # Under full sun, which these days lack, the first would take the town out of the band.
     ladder = [{"vreg": 126.0, "R": -9.0}, {"vreg": 118.0, "R": 16.0}, {"vreg": 121.0}]
-    monkeypatch.setattr(Search, "ladder", lambda self: [{"regcontrol.head": x} for x in ladder])
+    monkeypatch.setattr(
+        SettingsSearch, "ladder", lambda self: [{"regcontrol.head": x} for x in ladder]
+    )
     found = tune(PLANT.replace("yearly=sun", "yearly=sun irradiance=0.01"))
     at_extremes, on_the_day = found.summary["set_aside"]
     assert "overvoltage" in at_extremes
@@ -169,13 +171,13 @@ def test_the_linear_response_is_that_of_opendss(tmp_path):
     )
     scenario = cosim.load_scenario(town(tmp_path, fine), objective="energy", **NO_HARM | OPTIONS)
     days = Days(read_inputs(scenario), None)
-    solved = days.trials(Request([], range(12))).solved
+    solved = days.trials(TrialRequest([], range(12))).solved
     response = Response(
-        solved, days.trials(Request([], typical=days.typical)).gradients, np.zeros(1)
+        solved, days.trials(TrialRequest([], typical=days.typical)).gradients, np.zeros(1)
     )
     for key, row, value in (("vreg", 0, -1), ("R", 2, 4), ("X", 3, 8)):
         edit = f"edit regcontrol.head {key}={value + 124 * (key == 'vreg')}"
-        moved = days.trials(Request([edit], range(12))).solved
+        moved = days.trials(TrialRequest([edit], range(12))).solved
         real = moved.cost.sum() - solved.cost.sum()
         assert response.cost()[1][row] * value == pytest.approx(real, rel=0.1)
         real = (moved.worst[2] - solved.worst[2])[:6]
@@ -185,7 +187,7 @@ def test_the_linear_response_is_that_of_opendss(tmp_path):
 def test_taps_that_start_inside_their_band_are_judged_where_they_stand(tmp_path):
     master = town(tmp_path, "edit transformer.ltc wdg=2 maxtap=1.0125 numtaps=18")
     days = Days(read_inputs(cosim.load_scenario(master, **NO_HARM | OPTIONS)), None)
-    solved = days.trials(Request([], extremes=days.stretched)).solved
+    solved = days.trials(TrialRequest([], extremes=days.stretched)).solved
     assert solved.worst[:, days.criteria.kinds == "loading"].max() < 0
     assert len(set(solved.positions[:, 0])) > 1
 

@@ -25,7 +25,7 @@ _SMALL_KW, _CURVE_ROUNDS, _ON_CURVE = 5.0, 30, 2e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Slot:
+class BaseSlot:
     """A slot with no new plant."""
 
     start: Start
@@ -36,7 +36,7 @@ class Slot:
     """The phasors of the `Criteria`, and then the signals of the `ControlModel`."""
 
 
-class Outcome(NamedTuple):
+class Finding(NamedTuple):
     """A slot with a plant of some size. It has no `over` if it has no solution."""
 
     size: float
@@ -73,12 +73,12 @@ class Bench:
             self._bus, self.terminals = bus, np.flatnonzero(self._bus_of == bus)[:3]
         self._simulator.forget()
 
-    def slot(self, start: Start) -> Slot:
+    def slot(self, start: Start) -> BaseSlot:
         steps, taps = start.devices["steps"], start.devices["taps"]
         kw, kvar = start.generator_kva
         slot = self._schedule.slot(start.index, steps, taps)
         conditions = replace(slot, generator_kw=kw, generator_kvar=kvar)
-        bare = Slot(start, conditions, self.state_of(conditions), np.zeros(0, complex))
+        bare = BaseSlot(start, conditions, self.state_of(conditions), np.zeros(0, complex))
         if not (truth := self.held(bare, 0)):
             raise RunError(f"OpenDSS did not repeat its solution of slot {start.index}.")
         return replace(bare, readings=self.read(truth).astype(np.complex64))
@@ -90,7 +90,7 @@ class Bench:
         return np.append(self.criteria.phasors_of([truth]), self.controls.signals(truth))
 
     def held(
-        self, slot: Slot, kva: complex, state: Ints | None = None, q_kvar: Floats | None = None
+        self, slot: BaseSlot, kva: complex, state: Ints | None = None, q_kvar: Floats | None = None
     ) -> Truth | None:
         """Solve with no control acting. The devices, and the other plants' kvar, may be given."""
         simulator, devices, regulators = (
@@ -110,15 +110,15 @@ class Bench:
         self._probe.hold_storage(moved)
         return simulator.hold(moved, slot.start.plants | Action(q_kvar))
 
-    def sensitivities(self, slot: Slot) -> tuple[Complexes, Complexes]:
+    def sensitivities(self, slot: BaseSlot) -> tuple[Complexes, Complexes]:
         """Return the change of the readings for each kW and each kvar of a small plant."""
         truths = [self.held(slot, kva) for kva in (0, _SMALL_KW, 1j * _SMALL_KW)]
         none, *some = (self.read(truth) if truth else slot.readings for truth in truths)
         per_kw, per_kvar = ((readings - none) / _SMALL_KW for readings in some)
         return per_kw, per_kvar
 
-    def over(self, settled: Truth | None, held: Truth | None, slot: Slot) -> Floats:
-        """Return `Outcome.over`, from the solutions after and before the controls act."""
+    def over(self, settled: Truth | None, held: Truth | None, slot: BaseSlot) -> Floats:
+        """Return `Finding.over`, from the solutions after and before the controls act."""
         if not settled or (self.max_change_pu and not held):
             return np.zeros(0)
         change = np.abs((held or settled).v_pu - slot.readings[: self.nodes].real)
@@ -127,12 +127,12 @@ class Bench:
 
     def outcome(
         self,
-        slot: Slot,
+        slot: BaseSlot,
         plant: NewPlant,
         size: float,
         per_unit: Sequence[Complexes],
         state: tuple[int, ...] = (),
-    ) -> Outcome:
+    ) -> Finding:
         """The plant comes on with the taps and banks held, and then the controls settle.
 
         If a `state` is given, they stay in that, and the change of voltage is not judged.
@@ -166,21 +166,21 @@ class Bench:
         given = np.array(state) if state else None
         held, kvar = steady(lambda power: self.held(slot, power, given), guess)
         if state:
-            return Outcome(size, self.over(held, held, slot)[: len(self.allowed)], state)
+            return Finding(size, self.over(held, held, slot)[: len(self.allowed)], state)
         settled, _ = steady(settle, kvar)
         if settled and settled.status == HUNTING and not slot.start.hunts:
             settled = None  # Plain OpenDSS gives up.
         state = tuple(self.state_of(settled.slot).tolist()) if settled else ()
-        return Outcome(size, self.over(settled, held, slot), state)
+        return Finding(size, self.over(settled, held, slot), state)
 
-    def _as_it_stands(self, slot: Slot) -> Conditions:
+    def _as_it_stands(self, slot: BaseSlot) -> Conditions:
         own, others = np.split(self._simulator.steps, [len(slot.conditions.bank_steps)])
         return replace(
             slot.conditions, taps=self._simulator.taps, bank_steps=own, other_bank_steps=others
         )
 
     def named(self, row: int | None) -> tuple[str, str]:
-        """Return the criterion and the element of a row of `Outcome.over`."""
+        """Return the criterion and the element of a row of `Finding.over`."""
         if row is None:
             return "no_solution", ""
         if (node := row - len(self.allowed)) >= 0:
@@ -188,7 +188,7 @@ class Bench:
         return str(self.criteria.kinds[row]), str(self.criteria.elements[row])
 
 
-class Block:
+class SlotGroup:
     """Some slots, few enough to be held in memory with every reading."""
 
     def __init__(self, bench: Bench, starts: Sequence[Start]) -> None:

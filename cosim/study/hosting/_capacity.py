@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.core._arrays import Floats
-from cosim.study.hosting._bench import TOLERANCE_PU, Bench, Block, Outcome
-from cosim.study.hosting._forecast import UNSEEN, Forecast, Suspect, fit
+from cosim.study.hosting._bench import TOLERANCE_PU, Bench, Finding, SlotGroup
 from cosim.study.hosting._plant import NewPlant
+from cosim.study.hosting._screening import UNSEEN, Screening, Suspect, fit
 
 PRECISION, LEAST_KW = 0.03, 0.05
 """A capacity is within this share of a size that fails, or within so many kW of one."""
@@ -31,7 +31,7 @@ class Limit(NamedTuple):
 
 
 def first_failure(
-    at: Callable[[float], Outcome],
+    at: Callable[[float], Finding],
     low: float,
     high: float,
     reach: Callable[[float, float], Floats] | None = None,
@@ -68,7 +68,7 @@ def first_failure(
     return first_failure(at, low, middle, reach) or first_failure(at, middle, high, reach)
 
 
-def _row(failed: Outcome, passed: Outcome | None = None) -> int | None:
+def _row(failed: Finding, passed: Finding | None = None) -> int | None:
     """Return the row that crosses first on the way from the one to the other."""
     if not len(rows := np.flatnonzero(failed.over > 0)):
         return None
@@ -76,13 +76,13 @@ def _row(failed: Outcome, passed: Outcome | None = None) -> int | None:
     return int(rows[np.argmin(room / failed.over[rows])])
 
 
-class Search:
+class SizeSearch:
     """For the bus that the bench is connected to, under the feeder's own controls."""
 
-    def __init__(self, bench: Bench, block: Block, plant: NewPlant, limit: Limit) -> None:
+    def __init__(self, bench: Bench, block: SlotGroup, plant: NewPlant, limit: Limit) -> None:
         """`limit` is the most that other slots allow."""
         self._bench, self._block, self._plant, self._limit = bench, block, plant, limit
-        self._known: dict[tuple[int, float, tuple[int, ...]], Outcome] = {}
+        self._known: dict[tuple[int, float, tuple[int, ...]], Finding] = {}
         self._per_unit = bench.sensitivities(block.anchors[0])
         criteria = bench.criteria
         self._per_kw, self._per_kvar = (
@@ -94,7 +94,7 @@ class Search:
 
     def capacity(self) -> Limit:
         bench, block, plant = self._bench, self._block, self._plant
-        cleared, top, forecast = 0.0, max(self._first_guess(), 1.0), None
+        cleared, top, model = 0.0, max(self._first_guess(), 1.0), None
         while (top := min(top, self._limit.size)) > cleared + LEAST_KW:
             if (fitted := fit(bench, block, plant, top)) is None:
                 # A plant so large has no solution with the taps held, so there is no model of it.
@@ -103,8 +103,8 @@ class Search:
                 if self._limit.size >= top:
                     self._without_model(top)
             else:
-                forecast = Forecast(bench, block, plant, fitted)
-                for suspect in forecast.suspects(top):
+                model = Screening(bench, block, plant, fitted)
+                for suspect in model.suspects(top):
                     # The margins grow with `top`, so a much lower limit gets a new model.
                     if suspect.size >= self._limit.size or self._limit.size < top / 2:
                         break
@@ -113,9 +113,9 @@ class Search:
             if self._limit.size >= (top if fitted is None else top / 2):
                 cleared, top = top, 2 * top
         before = None
-        while forecast and self._limit is not before:
+        while model and self._limit is not before:
             before = self._limit
-            for suspect in forecast.doubts(before.size):
+            for suspect in model.doubts(before.size):
                 self._follow_up(suspect)
         if not bench.controls.is_whole:
             self._without_model(self._limit.size)
@@ -142,7 +142,7 @@ class Search:
         if len(self._known) > _KEPT_OUTCOMES:
             self._known.clear()
 
-        def at(size: float, state: tuple[int, ...] = ()) -> Outcome:
+        def at(size: float, state: tuple[int, ...] = ()) -> Finding:
             if (key := (suspect.slot, size, state)) not in self._known:
                 self._known[key] = bench.outcome(slot, plant, size, self._per_unit, state)
             return self._known[key]

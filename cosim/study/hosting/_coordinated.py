@@ -12,7 +12,7 @@ from scipy.optimize import LinearConstraint, milp
 
 from cosim.core._arrays import Floats
 from cosim.core._step import Truth
-from cosim.study.hosting._bench import TOLERANCE_PU, Bench, Block, Outcome, Slot
+from cosim.study.hosting._bench import TOLERANCE_PU, BaseSlot, Bench, Finding, SlotGroup
 from cosim.study.hosting._capacity import Limit, first_failure
 from cosim.study.hosting._plant import NewPlant
 
@@ -26,7 +26,7 @@ _MOVE_PRICE = 1e-3
 class Coordinator:
     """The controls are the new plant's kvar, the other plants', and the taps and banks."""
 
-    def __init__(self, bench: Bench, block: Block, plant: NewPlant) -> None:
+    def __init__(self, bench: Bench, block: SlotGroup, plant: NewPlant) -> None:
         self._bench, self._block, self._plant = bench, block, plant
         self._per_unit = bench.sensitivities(block.anchors[0])
         effects = np.vstack([self._per_unit[1], block.per_kvar, block.per_step[0]])
@@ -45,7 +45,7 @@ class Coordinator:
                 limit = Limit(*found, slot.start.index)
         return limit
 
-    def outcome(self, slot: Slot, size: float) -> Outcome:
+    def outcome(self, slot: BaseSlot, size: float) -> Finding:
         """Return the safest that is found. The plant first comes on with only its own kvar."""
         bench, count = self._bench, len(self._bench.allowed)
         start, low, high = self._bounds(slot, size)
@@ -73,7 +73,7 @@ class Coordinator:
             own = np.arange(len(start)) == 0
             alone = (np.where(own, end, start) for end in (x, low, high))
             held = self._safest(solve, by_change, *alone)[1]
-        found = Outcome(size, bench.over(settled, held, slot))
+        found = Finding(size, bench.over(settled, held, slot))
         if found.worst <= 0:
             self._last = x - start
             return found
@@ -81,7 +81,7 @@ class Coordinator:
         by_curve = bench.outcome(slot, self._plant, size, self._per_unit)._replace(state=())
         return by_curve if by_curve.worst <= 0 else found
 
-    def _bounds(self, slot: Slot, size: float) -> tuple[Floats, Floats, Floats]:
+    def _bounds(self, slot: BaseSlot, size: float) -> tuple[Floats, Floats, Floats]:
         """Return the controls as written, and their least and most."""
         feeder, conditions, q_kvar = (
             self._bench.circuit.feeder,

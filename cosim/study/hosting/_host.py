@@ -28,7 +28,7 @@ from cosim.study._doubts import model_doubts
 from cosim.study._folder import study_folder
 from cosim.study._plan import Plan, check_same_request
 from cosim.study.hosting._baseline import SLOTS_READ_TOGETHER, high_and_low_days, sun_of
-from cosim.study.hosting._request import Request, checked, chosen_buses
+from cosim.study.hosting._request import Question, checked, chosen_buses
 from cosim.study.hosting._standing import HostingPlan, HostingStanding
 
 _CONTROLLERS = {"inverters", "capacitors", "regulators", "controls", "curtail", "agent"}
@@ -72,8 +72,9 @@ def host(
     max_change_pu : float, default 0.03
         The most that any voltage may move when the plant comes on, or 0 for no such rule. [pu]
     at : str, optional
+        The bus at which to screen one plant.
     kw : float, optional
-        Screen a plant of this size at this bus. [kW]
+        That plant's size. [kW]
     jobs, scheduler, out, force, resume
         As for `compare`.
     progress : callable, optional
@@ -117,7 +118,7 @@ def host(
 def _plan(
     scenario: Scenario,
     stated: set[str],
-    request: Request,
+    request: Question,
     folder: Path,
     earlier: Mapping[str, Any] | None,
 ) -> Plan:
@@ -180,7 +181,7 @@ def _plan(
 
 
 def _for_the_study(
-    scenario: Scenario, stated: set[str], request: Request, circuit: Circuit, bus: str
+    scenario: Scenario, stated: set[str], request: Question, circuit: Circuit, bus: str
 ) -> tuple[dict[str, Any], bool]:
     """Return the changes to the scenario, and whether its data is the synthetic year."""
     has_data = scenario.load_profile or scenario.pv_profile or scenario.head_profile

@@ -17,7 +17,7 @@ _PRIMARY_KV = 1.001
 
 
 @dataclass(frozen=True)
-class Request:
+class Question:
     buses: list[str]
     cases: list[str]
     kind: str
@@ -35,7 +35,7 @@ def checked(
     max_change_pu: float,
     at: Any,
     kw: float | None,
-) -> Request:
+) -> Question:
     if kind not in ("pv", "load"):
         raise InputError(f"--kind is {kind!r}, and must be pv or load.")
     for name, value in (
@@ -59,7 +59,7 @@ def checked(
     names = [str(bus).lower() for bus in items_of("buses", buses)]
     at = None if at is None else str(at).lower()
     cases = [case for case in CASES if case in wanted]
-    return Request(
+    return Question(
         [at] if at else names,
         cases,
         kind,

@@ -18,7 +18,7 @@ from cosim.study._plan import Plan
 from cosim.study._pool import Pool
 from cosim.study._standing import Standing
 from cosim.study.hosting._baseline import run_as_written
-from cosim.study.hosting._request import Request
+from cosim.study.hosting._request import Question
 from cosim.study.hosting._verdict import verdict
 from cosim.study.hosting._work import Work
 
@@ -33,7 +33,7 @@ class HostingPlan(Plan):
     indices: Sequence[int]
     followed: Bools
     """The plants whose sun the new one has."""
-    request: Request
+    request: Question
     layout: dict[str, bytes]
     finished: list[dict[Any, Any]]
     """The rows of an earlier study that is resumed."""

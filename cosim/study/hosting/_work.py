@@ -11,8 +11,8 @@ import numpy as np
 from cosim.models._yardstick import VIOLATION_KINDS
 from cosim.results._assessment import AS_WRITTEN, OPTIMISED
 from cosim.study.hosting._baseline import Baseline, Start
-from cosim.study.hosting._bench import TOLERANCE_PU, Bench, Block
-from cosim.study.hosting._capacity import Limit, Search
+from cosim.study.hosting._bench import TOLERANCE_PU, Bench, SlotGroup
+from cosim.study.hosting._capacity import Limit, SizeSearch
 from cosim.study.hosting._coordinated import Coordinator
 from cosim.study.hosting._plant import NewPlant
 
@@ -28,7 +28,7 @@ class Work:
     is_load: bool
     max_kw: float
     max_change_pu: float
-    _blocks: dict[int, Block] = field(default_factory=dict)
+    _blocks: dict[int, SlotGroup] = field(default_factory=dict)
 
     def batches(self, buses: Sequence[str]) -> list[Sequence[str]]:
         size = 1 if len(self._parts) <= self._kept_blocks else _BUSES_TOGETHER
@@ -108,12 +108,12 @@ class Work:
         return NewPlant(self.baseline.inputs.scenario, self.is_load, case != AS_WRITTEN, rated_kw)
 
     def _capacity(
-        self, bus: str, block: Block, case: str, limit: Limit, rated_kw: float | None = None
+        self, bus: str, block: SlotGroup, case: str, limit: Limit, rated_kw: float | None = None
     ) -> Limit:
         self._bench.connect(bus)
         if case == OPTIMISED:
             return Coordinator(self._bench, block, self._plant(case)).capacity(limit)
-        return Search(self._bench, block, self._plant(case, rated_kw), limit).capacity()
+        return SizeSearch(self._bench, block, self._plant(case, rated_kw), limit).capacity()
 
     def _row(self, limit: Limit) -> dict[str, Any]:
         if limit.slot is None:
@@ -145,11 +145,11 @@ class Work:
             parts, key=lambda part: -max(s.net_kw if self.is_load else s.sun for s in part)
         )
 
-    def _each_block(self) -> Iterator[Block]:
+    def _each_block(self) -> Iterator[SlotGroup]:
         for at, starts in enumerate(self._parts):
             if not (block := self._blocks.get(at)):
                 self._bench.connect(self._bench.first_bus)
-                block = Block(self._bench, starts)
+                block = SlotGroup(self._bench, starts)
             if at < self._kept_blocks:
                 self._blocks[at] = block
             yield block

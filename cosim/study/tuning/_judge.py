@@ -8,7 +8,7 @@ import numpy as np
 from cosim.models._yardstick import allowed_steps
 from cosim.study.tuning._days import Days
 from cosim.study.tuning._program import Limits
-from cosim.study.tuning._trial import LIGHTEST, NAMEPLATE, Run
+from cosim.study.tuning._trial import LIGHTEST, NAMEPLATE, Candidate
 
 
 class Caution(NamedTuple):
@@ -31,7 +31,7 @@ _WORTH = {"energy": 1e-4, "losses": 2e-3, "deviation": 2e-3}
 
 
 class Judge:
-    def __init__(self, days: Days, written: Run) -> None:
+    def __init__(self, days: Days, written: Candidate) -> None:
         self._days, self.written, scenario = days, written, days.inputs.scenario
         load_kwh = written.total("load_kw") * scenario.slot_minutes / 60
         scale = load_kwh if scenario.objective == "energy" else written.total("cost")
@@ -55,14 +55,14 @@ class Judge:
         steps = max(caution.steps * was, min(was, len(self._days.circuit.relays)))
         return Limits(wanted, np.maximum(self.allowed - 0.5, wanted), steps, self.worth)
 
-    def gain(self, run: Run) -> float:
+    def gain(self, run: Candidate) -> float:
         return self.written.total("cost") - run.total("cost")
 
-    def best(self, runs: Sequence[Run]) -> Run:
+    def best(self, runs: Sequence[Candidate]) -> Candidate:
         harmless = [self.written, *filter(self.is_harmless, runs)]
         return min(harmless, key=lambda run: run.total("cost") + self.worth * len(run.settings))
 
-    def is_harmless(self, run: Run) -> bool:
+    def is_harmless(self, run: Candidate) -> bool:
         was, regulators = self.written.total("tap_steps"), len(self._days.circuit.relays)
         few = min(was + regulators, allowed_steps(0, regulators, self._days.minutes) / 2)
         return (
@@ -72,12 +72,12 @@ class Judge:
             and self.spares_banks(run)
         )
 
-    def spares_banks(self, run: Run) -> bool:
+    def spares_banks(self, run: Candidate) -> bool:
         banks, was = len(self._days.circuit.moving_banks), self.written.total("bank_operations")
         allowed = allowed_steps(int(was), banks, self._days.minutes)
         return self.is_as_settled(run) and run.total("bank_operations") <= allowed
 
-    def is_as_settled(self, run: Run) -> bool:
+    def is_as_settled(self, run: Candidate) -> bool:
         """Return whether the same slots are solved, and the controls hunt in no more of them."""
         ours, theirs = run.solved, self.written.solved
         has_same_slots = np.array_equal(ours.index, theirs.index)

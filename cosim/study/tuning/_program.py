@@ -15,7 +15,7 @@ from cosim.models._yardstick import VIOLATION_KINDS
 from cosim.opendss.circuit._dials import Dial
 from cosim.study.tuning._response import KEYS, Response
 from cosim.study.tuning._settings import Settings, with_values
-from cosim.study.tuning._trial import Run
+from cosim.study.tuning._trial import Candidate
 
 # On a base of 120 V, as in Beckwith's M-2001 controls. R and X are in whole volts, which any relay
 # takes. Negative ones would fit the quirks of a few days, and are not proposed.
@@ -54,7 +54,7 @@ class Program:
         self,
         dials: Sequence[Dial],
         circuit: Circuit,
-        run: Run,
+        run: Candidate,
         limits: Limits,
         put_back: Collection[int] = (),
     ) -> None:

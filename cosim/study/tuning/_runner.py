@@ -13,7 +13,7 @@ from cosim.opendss.circuit._dials import Dial
 from cosim.study._pool import Each
 from cosim.study.tuning._days import Days
 from cosim.study.tuning._settings import Settings
-from cosim.study.tuning._trial import Request, Run
+from cosim.study.tuning._trial import Candidate, TrialRequest
 
 _SAMPLE_SLOTS, _PIECES, _LEAST_PIECE = 96, 4, 288
 _SAMPLED_RUNS, _SLOTS_A_BUILD = 20, 40
@@ -44,33 +44,35 @@ class Runner:
             raise RunError("The feeder as written has a solution in too few slots to be tuned.")
         self.written, self._patience = written, int(written.solved.unsettled.sum())
 
-    def whole(self, settings: Settings) -> Run | None:
+    def whole(self, settings: Settings) -> Candidate | None:
         return self._runs([settings], self._pieces)[0]
 
-    def sampled(self, candidates: Sequence[Settings]) -> list[Run | None]:
+    def sampled(self, candidates: Sequence[Settings]) -> list[Candidate | None]:
         """Return the runs of as many as the budget still allows."""
         candidates = candidates[: self._samples_left]
         self._samples_left -= len(candidates)
         return self._runs(candidates, [self._sample])
 
-    def _runs(self, candidates: Sequence[Settings], pieces: Sequence[range]) -> list[Run | None]:
+    def _runs(
+        self, candidates: Sequence[Settings], pieces: Sequence[range]
+    ) -> list[Candidate | None]:
         """The pieces are run apart, so that they can be run at once."""
         days, requests, count = self._days, [], len(pieces) + 1
         extremes = [*days.stretched, days.nameplate]
         for settings in candidates:
             lines = [line for line, _ in days.commands(self._dials, settings)]
             patience = self._patience if settings else days.slots
-            requests += [Request(lines, piece, patience=patience) for piece in pieces]
-            requests.append(Request(lines, extremes=extremes, typical=days.typical))
+            requests += [TrialRequest(lines, piece, patience=patience) for piece in pieces]
+            requests.append(TrialRequest(lines, extremes=extremes, typical=days.typical))
         answers = {}
         for at, answer in self._each(requests):
             answers[at] = answer
             self._done += len(requests[at].slots) + _SLOTS_A_BUILD
             self._advance(1 - math.exp(-2 * self._done / self._expected))
-        runs: list[Run | None] = []
+        runs: list[Candidate | None] = []
         for at, settings in enumerate(candidates):
             *in_order, probed = own = [answers[at * count + part] for part in range(count)]
             parts = [answer.solved for answer in own if answer.solved]
             is_solved = probed.gradients and any(answer.solved for answer in in_order)
-            runs.append(Run(settings, reduce(add, parts), *probed[1:]) if is_solved else None)
+            runs.append(Candidate(settings, reduce(add, parts), *probed[1:]) if is_solved else None)
         return runs

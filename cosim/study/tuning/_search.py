@@ -19,7 +19,7 @@ from cosim.study.tuning._moves import FIRST_CENTRES_PU, curve_about, curve_moves
 from cosim.study.tuning._program import Limits, Program
 from cosim.study.tuning._runner import Runner
 from cosim.study.tuning._settings import CURVE_KINDS, Settings, values_of, with_values
-from cosim.study.tuning._trial import Run
+from cosim.study.tuning._trial import Candidate
 
 _REACH_VOLTS = (10, 3, 1.5, 1, 1, 1)
 """How far each round may move a set voltage."""
@@ -31,7 +31,7 @@ _FAILURES = 3
 """A regulator whose zone has had the worst new violation so often is left as it was."""
 
 
-class Search:
+class SettingsSearch:
     def __init__(
         self, days: Days, dials: Sequence[Dial], each: Each, advance: Callable[[float], None]
     ) -> None:
@@ -66,8 +66,8 @@ class Search:
         return [run.settings for run in ladder]
 
     def _refined(
-        self, run: Run, caution: Caution, reaches: Sequence[float], dials: Sequence[Dial] = ()
-    ) -> Iterator[Run]:
+        self, run: Candidate, caution: Caution, reaches: Sequence[float], dials: Sequence[Dial] = ()
+    ) -> Iterator[Candidate]:
         """Yield runs, each with the regulators' settings that are proposed from the one before."""
         limits, tried = self._judge.limits(caution), [run.settings]
         dials, earlier, blamed = dials or self._regulators, None, Counter[int]()
@@ -93,7 +93,9 @@ class Search:
             if found and self._judge.is_as_settled(found):
                 yield (run := found)
 
-    def _with_banks_following(self, settings: Settings, program: Program, run: Run) -> Settings:
+    def _with_banks_following(
+        self, settings: Settings, program: Program, run: Candidate
+    ) -> Settings:
         """Move thresholds of voltage with the voltage, so that the banks switch as they did."""
         feeder = self._circuit.feeder
         bus_of = np.array([name.rpartition(".")[0] for name in feeder.nodes.names])
@@ -115,7 +117,7 @@ class Search:
         judge = Judge(self._days, written)
         limits = judge.limits(USUAL)._replace(tap_steps=1e9)
 
-        def score(run: Run | None) -> float:
+        def score(run: Candidate | None) -> float:
             if not run or not judge.spares_banks(run):
                 return math.inf
             return self._score(run, limits) + limits.worth * len(run.settings)
@@ -141,7 +143,7 @@ class Search:
             least, settings = best_of([with_values(settings, dial, move) for move in moves])
         return settings
 
-    def _score(self, run: Run, limits: Limits) -> float:
+    def _score(self, run: Candidate, limits: Limits) -> float:
         """Return a run's cost once the regulators have followed, with a charge for any excess."""
         if self._regulators:
             program = Program(self._regulators, self._circuit, run, limits)

@@ -24,9 +24,9 @@ from cosim.study._plan import Plan
 from cosim.study._pool import Pool
 from cosim.study._scoring import AssessmentStanding
 from cosim.study.tuning._days import Days
-from cosim.study.tuning._search import Search
+from cosim.study.tuning._search import SettingsSearch
 from cosim.study.tuning._settings import Settings, table_rows
-from cosim.study.tuning._trial import Extreme, Request
+from cosim.study.tuning._trial import Extreme, TrialRequest
 from cosim.study.tuning._verdict import verdict
 
 SEARCH = "search"
@@ -91,7 +91,7 @@ class TuningPlan(Plan):
         """Return in words the worst new violation at these loads, or nothing."""
         days = self.judged
         lines = ([line for line, _ in days.commands(self.dials, own)] for own in ({}, settings))
-        before, after = (days.trials(Request(own, extremes=extremes)).solved for own in lines)
+        before, after = (days.trials(TrialRequest(own, extremes=extremes)).solved for own in lines)
         if not before:
             return ""
         if not after or len(after.index) < len(before.index):
@@ -113,7 +113,7 @@ class TuningStanding(AssessmentStanding):
         plan, total = self.plan, self.plan.slots[SEARCH]
         if plan.description["candidates"] is None:
             with pool.doing(plan.searched.trials) as each:
-                ladder = Search(
+                ladder = SettingsSearch(
                     plan.searched, plan.dials, each, lambda x: self.advance(SEARCH, int(x * total))
                 ).ladder()
             candidates: list[dict[str, Any]] = []

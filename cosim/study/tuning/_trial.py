@@ -35,7 +35,7 @@ class Extreme(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Request:
+class TrialRequest:
     """Either `slots` to run in order, or else `extremes` and a `typical` slot of each level."""
 
     commands: Sequence[str]
@@ -100,7 +100,7 @@ class Answer(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class Candidate:
     """Some settings, with the answers to all of their requests."""
 
     settings: Settings
@@ -114,7 +114,7 @@ class Run:
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    """The task that answers a `Request`. Each has a new engine, and so owes nothing to the last."""
+    """The task that answers a `TrialRequest`. Each has a new engine, and so owes nothing to the last."""
 
     inputs: Inputs
     """Of the feeder as written."""
@@ -122,13 +122,13 @@ class Trials:
     """Each slot's level of load."""
     levels: int
 
-    def __call__(self, request: Request) -> Answer:
+    def __call__(self, request: TrialRequest) -> Answer:
         with closing(_Trial(self, request)) as trial:
             return trial.in_order(request) if request.slots else trial.probed(request)
 
 
 class _Trial:
-    def __init__(self, trials: Trials, request: Request) -> None:
+    def __init__(self, trials: Trials, request: TrialRequest) -> None:
         inputs, self._trials = trials.inputs, trials
         # A lone slot has no time in which a control could wait out its delay.
         settled = {} if request.slots else {"controls": "static"}
@@ -146,7 +146,7 @@ class _Trial:
     def close(self) -> None:
         self._simulator.close()
 
-    def in_order(self, request: Request) -> Answer:
+    def in_order(self, request: TrialRequest) -> Answer:
         truths, solved = self._until_hunting(request.slots, request.patience), None
         while some := list(islice(truths, _SLOTS_TOGETHER)):
             index = np.array([truth.slot.index for truth in some])
@@ -154,7 +154,7 @@ class _Trial:
             solved = solved + more if solved else more
         return Answer(solved, {}, np.zeros(0))
 
-    def probed(self, request: Request) -> Answer:
+    def probed(self, request: TrialRequest) -> Answer:
         typical = {int(self._trials.level_of[i]): self._step(i) for i in request.typical}
         count = self._trials.levels
         found = [(e.level % count, truth) for e in request.extremes for truth in self._both_ways(e)]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.core._arrays import Complexes, Floats, Ints
-from cosim.study.hosting._bench import Bench, Block
+from cosim.study.hosting._bench import Bench, SlotGroup
 from cosim.study.hosting._plant import POWER_FACTOR, NewPlant
 
 UNSEEN = 0.5
@@ -41,7 +41,7 @@ class Suspect(NamedTuple):
     """Empty if the suspicion is of the change of voltage, or of hunting."""
 
 
-def fit(bench: Bench, block: Block, plant: NewPlant, top: float) -> Complexes | None:
+def fit(bench: Bench, block: SlotGroup, plant: NewPlant, top: float) -> Complexes | None:
     """Return a, b and c for each anchor, or None if a plant of size `top` has no solution."""
     kw = float(plant.kw(top, block.sun.max()))
     kvar = -0.4 * np.sign(kw) * plant.kva(top, 1.0) * POWER_FACTOR
@@ -56,8 +56,8 @@ def fit(bench: Bench, block: Block, plant: NewPlant, top: float) -> Complexes | 
     return np.array(found)
 
 
-class Forecast:
-    def __init__(self, bench: Bench, block: Block, plant: NewPlant, fitted: Complexes) -> None:
+class Screening:
+    def __init__(self, bench: Bench, block: SlotGroup, plant: NewPlant, fitted: Complexes) -> None:
         self._bench, self._block, self._plant = bench, block, plant
         light, heavy = np.concatenate([fitted, block.per_step], axis=1)
         self._effects = np.vstack([light, heavy - light]).astype(np.complex64)
