@@ -36,7 +36,7 @@ class BaseSlot:
     """The phasors of the `Criteria`, and then the signals of the `ControlModel`."""
 
 
-class Finding(NamedTuple):
+class SlotOutcome(NamedTuple):
     """A slot with a plant of some size. It has no `over` if it has no solution."""
 
     size: float
@@ -118,7 +118,7 @@ class Bench:
         return per_kw, per_kvar
 
     def over(self, settled: Truth | None, held: Truth | None, slot: BaseSlot) -> Floats:
-        """Return `Finding.over`, from the solutions after and before the controls act."""
+        """Return `SlotOutcome.over`, from the solutions after and before the controls act."""
         if not settled or (self.max_change_pu and not held):
             return np.zeros(0)
         change = np.abs((held or settled).v_pu - slot.readings[: self.nodes].real)
@@ -132,7 +132,7 @@ class Bench:
         size: float,
         per_unit: Sequence[Complexes],
         state: tuple[int, ...] = (),
-    ) -> Finding:
+    ) -> SlotOutcome:
         """The plant comes on with the taps and banks held, and then the controls settle.
 
         If a `state` is given, they stay in that, and the change of voltage is not judged.
@@ -166,12 +166,12 @@ class Bench:
         given = np.array(state) if state else None
         held, kvar = steady(lambda power: self.held(slot, power, given), guess)
         if state:
-            return Finding(size, self.over(held, held, slot)[: len(self.allowed)], state)
+            return SlotOutcome(size, self.over(held, held, slot)[: len(self.allowed)], state)
         settled, _ = steady(settle, kvar)
         if settled and settled.status == HUNTING and not slot.start.hunts:
             settled = None  # Plain OpenDSS gives up.
         state = tuple(self.state_of(settled.slot).tolist()) if settled else ()
-        return Finding(size, self.over(settled, held, slot), state)
+        return SlotOutcome(size, self.over(settled, held, slot), state)
 
     def _as_it_stands(self, slot: BaseSlot) -> Conditions:
         own, others = np.split(self._simulator.steps, [len(slot.conditions.bank_steps)])
@@ -180,7 +180,7 @@ class Bench:
         )
 
     def named(self, row: int | None) -> tuple[str, str]:
-        """Return the criterion and the element of a row of `Finding.over`."""
+        """Return the criterion and the element of a row of `SlotOutcome.over`."""
         if row is None:
             return "no_solution", ""
         if (node := row - len(self.allowed)) >= 0:

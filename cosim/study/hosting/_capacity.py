@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.core._arrays import Floats
-from cosim.study.hosting._bench import TOLERANCE_PU, Bench, Finding, SlotGroup
+from cosim.study.hosting._bench import TOLERANCE_PU, Bench, SlotGroup, SlotOutcome
 from cosim.study.hosting._plant import NewPlant
 from cosim.study.hosting._screening import UNSEEN, Screening, Suspect, fit
 
@@ -31,7 +31,7 @@ class Limit(NamedTuple):
 
 
 def first_failure(
-    at: Callable[[float], Finding],
+    at: Callable[[float], SlotOutcome],
     low: float,
     high: float,
     reach: Callable[[float, float], Floats] | None = None,
@@ -68,7 +68,7 @@ def first_failure(
     return first_failure(at, low, middle, reach) or first_failure(at, middle, high, reach)
 
 
-def _row(failed: Finding, passed: Finding | None = None) -> int | None:
+def _row(failed: SlotOutcome, passed: SlotOutcome | None = None) -> int | None:
     """Return the row that crosses first on the way from the one to the other."""
     if not len(rows := np.flatnonzero(failed.over > 0)):
         return None
@@ -82,7 +82,7 @@ class SizeSearch:
     def __init__(self, bench: Bench, block: SlotGroup, plant: NewPlant, limit: Limit) -> None:
         """`limit` is the most that other slots allow."""
         self._bench, self._block, self._plant, self._limit = bench, block, plant, limit
-        self._known: dict[tuple[int, float, tuple[int, ...]], Finding] = {}
+        self._known: dict[tuple[int, float, tuple[int, ...]], SlotOutcome] = {}
         self._per_unit = bench.sensitivities(block.anchors[0])
         criteria = bench.criteria
         self._per_kw, self._per_kvar = (
@@ -142,7 +142,7 @@ class SizeSearch:
         if len(self._known) > _KEPT_OUTCOMES:
             self._known.clear()
 
-        def at(size: float, state: tuple[int, ...] = ()) -> Finding:
+        def at(size: float, state: tuple[int, ...] = ()) -> SlotOutcome:
             if (key := (suspect.slot, size, state)) not in self._known:
                 self._known[key] = bench.outcome(slot, plant, size, self._per_unit, state)
             return self._known[key]

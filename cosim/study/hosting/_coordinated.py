@@ -12,7 +12,7 @@ from scipy.optimize import LinearConstraint, milp
 
 from cosim.core._arrays import Floats
 from cosim.core._step import Truth
-from cosim.study.hosting._bench import TOLERANCE_PU, BaseSlot, Bench, Finding, SlotGroup
+from cosim.study.hosting._bench import TOLERANCE_PU, BaseSlot, Bench, SlotGroup, SlotOutcome
 from cosim.study.hosting._capacity import Limit, first_failure
 from cosim.study.hosting._plant import NewPlant
 
@@ -45,7 +45,7 @@ class Coordinator:
                 limit = Limit(*found, slot.start.index)
         return limit
 
-    def outcome(self, slot: BaseSlot, size: float) -> Finding:
+    def outcome(self, slot: BaseSlot, size: float) -> SlotOutcome:
         """Return the safest that is found. The plant first comes on with only its own kvar."""
         bench, count = self._bench, len(self._bench.allowed)
         start, low, high = self._bounds(slot, size)
@@ -73,7 +73,7 @@ class Coordinator:
             own = np.arange(len(start)) == 0
             alone = (np.where(own, end, start) for end in (x, low, high))
             held = self._safest(solve, by_change, *alone)[1]
-        found = Finding(size, bench.over(settled, held, slot))
+        found = SlotOutcome(size, bench.over(settled, held, slot))
         if found.worst <= 0:
             self._last = x - start
             return found

@@ -114,7 +114,7 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    """The task that answers a `TrialRequest`. Each has a new engine, and so owes nothing to the last."""
+    """The task that answers a `TrialRequest`, each on a new engine that keeps no earlier state."""
 
     inputs: Inputs
     """Of the feeder as written."""
