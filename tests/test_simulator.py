@@ -321,6 +321,19 @@ def test_hunting_controls_are_held_and_flagged(run, tmp_path):
     assert result.summary["error_max_pu"] < 1e-5
 
 
+def test_a_bank_that_waited_while_another_hunted_still_switches(run, tmp_path):
+    hunting = CAPCONTROL.replace("onsetting=116 offsetting=121", "onsetting=118 offsetting=118.2")
+    waiting = "new capcontrol.c1 capacitor=c1 element=line.a type=current ctratio=1 on=60 off=50"
+    master = write_feeder(tmp_path, SMALL, BANKS, hunting, f"{waiting} delay=900")
+    result = run(master, capacitors="native", **levels(tmp_path, 0.1, 0.7, 2))
+    assert result.slots["status"].tolist() == ["ok", "controls_unsettled", "ok"]
+    dss = plain_opendss(master)
+    for slot, load in ((0, 0.1), (2, 2)):
+        dss(f"set loadmult={load}\nsolve")
+        closed = [bank.States()[0] for bank in dss.Capacitors]
+        assert result.capacitors.loc[slot, ["c1", "c2"]].tolist() == closed == [slot // 2] * 2
+
+
 def test_a_slot_that_does_not_converge_is_marked_and_harms_no_other(run, tmp_path):
     good = run("sce47", **levels(tmp_path, *[0.3] * 12))
     bad = run("sce47", **levels(tmp_path, 0.3, 40, *[0.3] * 10))

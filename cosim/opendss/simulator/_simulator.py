@@ -163,11 +163,13 @@ class Simulator:
         self.steps, self.taps, self._lit = devices["steps"], devices["taps"], devices["lit"]
         self._reversals.restore(devices["backward"])
         dss.Text.Command("set controlmode=off")
-        dss.CtrlQueue.ClearQueue()
         # Resetting every control would also idle a StorageController's fleet.
         for controls in (dss.CapControls, dss.RegControls):
             for _ in controls:
                 controls.Reset()
+        # A CapControl whose action is only dropped stays armed, and never asks again. After the
+        # reset that action moves nothing, and disarms it.
+        dss.CtrlQueue.DoAllQueue()
         for bank, closed in zip(self.gear.banks, self.steps.tolist(), strict=True):
             write_steps(dss, bank, closed)
         write_taps(dss, self.gear.changers, self.taps)
