@@ -114,6 +114,33 @@ def test_the_first_failure_counts_though_a_tap_step_mends_it(host, tmp_path):
     assert "a smaller plant fails" in screen.verdict
 
 
+@pytest.mark.parametrize(
+    ("seed", "bus", "kw"),
+    [
+        pytest.param(112, "b1", 7120, id="a bank opens later than in the model"),
+        pytest.param(190, "spur", 582, id="two taps move close together"),
+    ],
+)
+def test_a_failure_in_a_narrow_range_of_sizes_is_found(tmp_path, undrawn, seed, bus, kw):
+    load, sun = hours(seed, 2)
+    master = write_feeder(tmp_path, with_controls(seed, load, sun))
+    options = {"buses": bus, "cases": "as-written", "max_change_pu": 0, "slots": 48}
+    hosting = cosim.host(master, out=tmp_path / "out", **HOURLY | options)
+    (brute := brute_force(hosting, master, sun)).connect(bus)
+    assert max(brute.over(kw).values()) > 0 > max(brute.over(1.03 * kw).values())
+    assert 0.95 * kw < hosting.capacities["kw"][0] < kw
+
+
+def test_slots_in_which_the_controls_hunt_as_written_are_named(host):
+    options = {"buses": "end", "cases": "as-written"}
+    bank = (
+        "new capacitor.c bus1=end kv=12.47 kvar=900\n"
+        "new capcontrol.c capacitor=c element=line.b type=kvar on=150 off=-100\n"
+    )
+    assert "hunt" not in host(RURAL, **options).verdict
+    assert "controls hunt in 1 slot" in host(RURAL, after=bank, **options).verdict
+
+
 @pytest.mark.parametrize("seed", [0, 5, 6])
 def test_the_model_moves_the_taps_and_banks_as_opendss_does(tmp_path, seed):
     master = write_feeder(tmp_path, with_controls(seed, *hours(seed, 1)))

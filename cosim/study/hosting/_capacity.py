@@ -2,7 +2,8 @@
 
 Passing is not monotonic, since a tap step can mend what a smaller plant broke. But while the taps
 and banks keep one state, the criteria are smooth in the size. So a range of sizes is cleared by
-its two ends if they have the same state, or if no criterion could fail within so short a range.
+its two ends if they have the same state, or if they are one step apart and no criterion could fail
+within so short a range.
 """
 
 from collections.abc import Callable
@@ -14,10 +15,12 @@ import numpy as np
 from cosim.core._arrays import Floats
 from cosim.study.hosting._bench import TOLERANCE_PU, Bench, SlotGroup, SlotOutcome
 from cosim.study.hosting._plant import NewPlant
-from cosim.study.hosting._screening import UNSEEN, Screening, Suspect, fit
+from cosim.study.hosting._screening import Screening, Suspect, fit
 
 PRECISION, LEAST_KW = 0.03, 0.05
 """A capacity is within this share of a size that fails, or within so many kW of one."""
+_NARROWEST = 0.003
+"""A failure may be missed in a range of sizes that is narrower than this share of them."""
 _FIRST_RISE_PU, _KEPT_OUTCOMES = 0.08, 100
 _SHARES_WITHOUT_MODEL = (1, 0.75, 0.5, 0.25)
 
@@ -49,8 +52,9 @@ def first_failure(
     middle = (low + high) / 2
     if above.worst <= 0:
         assert reach
-        is_short = (np.maximum(below.over, above.over) + reach(low, high)).max() < UNSEEN
-        if below.state == above.state or is_short or high - low < LEAST_KW:
+        is_short = (np.maximum(below.over, above.over) + reach(low, high)).max() <= 0
+        moves = np.abs(np.subtract(above.state, below.state)).sum()
+        if not moves or (is_short and moves == 1) or high - low < max(_NARROWEST * high, LEAST_KW):
             return None
     elif high - low < max(PRECISION * high, LEAST_KW):
         return low, _row(above, below)

@@ -14,17 +14,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.core._arrays import Complexes, Floats, Ints
+from cosim.core._arrays import Bools, Complexes, Floats, Ints
 from cosim.study.hosting._bench import Bench, SlotGroup
 from cosim.study.hosting._plant import POWER_FACTOR, NewPlant
 
-UNSEEN = 0.5
-"""A failure by less than so many tolerances may be missed."""
+_UNSEEN = 0.5
+"""The margin leaves out so many tolerances of the model's error."""
 # The errors are shares: of the whole change; of the plant's, the taps' and the banks' parts of it;
 # and of its part from the load. They were chosen against brute force on drawn feeders.
 _NET_ERROR, _ERRORS = 0.03, (0.01, 0.01, 0.1, 0.25)
 _SIGNAL_ERRORS = 4
 """For a control's signal, these errors are taken so many times."""
+_EDGE_ERROR = 0.03
+"""A control may act at a size that is so much larger or smaller than the model has it."""
 _SIZES, _LONGEST_RUN, _HALVINGS, _MOST_ACTIONS = 24, 8, 3, 40
 _SAMPLED_RUNS, _CHANGED_NODES, _NUMBERS_TOGETHER = 150, 12, 200_000
 
@@ -74,20 +76,22 @@ class Screening:
         slots, grid = np.divmod(np.arange(len(self._block.slots) * (_SIZES + 1)), _SIZES + 1)
         sizes = grid * top / _SIZES
         moved, hunting = self._settled(slots, sizes)
-        # A run is some sizes in a row at which a slot has one state. It ends where that changes.
-        changes = (moved != np.roll(moved, 1, axis=0)).any(axis=1) & (grid > 0)
-        at, edges = np.flatnonzero(changes), sizes.copy()
-        low = sizes[at - 1]
+        found = [Suspect(sizes[i - 1], int(slots[i]), sizes[i], sizes[i], ()) for i in hunting]
+        found += self._by_change(slots, sizes)
+        # The grid is made finer where the state changes, since others may come in between.
         for _ in range(_HALVINGS):
-            middle = (low + edges[at]) / 2
-            is_same = (self._settled(slots[at], middle)[0] == moved[at - 1]).all(axis=1)
-            low, edges[at] = np.where(is_same, [middle, edges[at]], [low, middle])
+            at = np.flatnonzero(_changes(moved, grid))
+            middle = (grid[at - 1] + grid[at]) / 2
+            between = self._settled(slots[at], middle * top / _SIZES)[0]
+            slots, grid = np.insert(slots, at, slots[at]), np.insert(1.0 * grid, at, middle)
+            moved = np.insert(moved, at, between, axis=0)
+        # A run is some sizes in a row at which a slot has one state. It ends where that changes.
+        changes = _changes(moved, grid)
         first = np.flatnonzero(changes | ((grid % _LONGEST_RUN == 0) & (grid < _SIZES)))
-        following = np.roll(first, -1)
-        ends = np.where(grid[following] > 0, edges[following], top)
-        found = self._among(slots[first], edges[first], ends, moved[first])
-        found += [Suspect(sizes[i - 1], int(slots[i]), sizes[i], sizes[i], ()) for i in hunting]
-        return sorted(found + self._by_change(slots, sizes))
+        edges, errors = grid[first] * top / _SIZES, _EDGE_ERROR * changes[first]
+        ends = np.roll(edges * (1 + errors), -1)
+        ends = np.where(ends > 0, np.minimum(ends, top), top)
+        return sorted(found + self._among(slots[first], edges * (1 - errors), ends, moved[first]))
 
     def doubts(self, size: float) -> list[Suspect]:
         """Return the slots that may fail at one size if a control is nearer to acting, or less."""
@@ -191,7 +195,7 @@ class Screening:
             change = (own @ effects).view(np.complex64)
             error = np.abs(scale) * (_NET_ERROR * np.abs(change) + np.abs(own) @ errors)
             return np.asarray(
-                scale * (np.abs(start + change) - bounds) + np.maximum(error - UNSEEN, 0)
+                scale * (np.abs(start + change) - bounds) + np.maximum(error - _UNSEEN, 0)
             )
 
         parts = len(slots) * len(rows) // _NUMBERS_TOGETHER + 1
@@ -219,6 +223,11 @@ class Screening:
             ends = {sizes[over[slot].argmax()], sizes[past[-1]]}
             found += [Suspect(size, slot, size, end, ()) for end in ends]
         return found
+
+
+def _changes(moved: Floats, grid: Floats) -> Bools:
+    """Return where a slot's state is not what it was at the size before."""
+    return np.asarray((moved != np.roll(moved, 1, axis=0)).any(axis=1) & (grid > 0))
 
 
 def _terms(kw: Floats, kvar: Floats) -> Floats:

@@ -59,6 +59,7 @@ class HostingStanding(Standing):
         with one_thread():
             baseline, self._violations = run_as_written(plan.written, plan.indices, plan.followed)
         plan.description["slots_solved"] = len(baseline.starts)
+        plan.description["slots_hunting"] = sum(start.hunts for start in baseline.starts)
         plan.description["peak_sun"] = max(start.sun for start in baseline.starts)
         self._unwritten = self._lists()
         work = Work(

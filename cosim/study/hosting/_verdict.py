@@ -46,6 +46,11 @@ def verdict(
             f"With no new {noun}, the feeder has {described(violations)}. What is already past its "
             f"limit stops a {noun} only if that makes it worse."
         )
+    if hunting := study["slots_hunting"]:
+        said.append(
+            f"With no new {noun}, the feeder's controls hunt in {counted(hunting, 'slot')}. They "
+            "were held there, so mend their settings before you rely on these figures."
+        )
     if study["is_year"]:
         said.append(
             f"This covers {minutes / 60:,.0f} hours: a high and a low day in each month of a "
