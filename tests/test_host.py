@@ -119,6 +119,7 @@ def test_the_first_failure_counts_though_a_tap_step_mends_it(host, tmp_path):
     [
         pytest.param(112, "b1", 7120, id="a bank opens later than in the model"),
         pytest.param(190, "spur", 582, id="two taps move close together"),
+        pytest.param(140, "spur", 477, id="a state lies between two sizes of the grid"),
     ],
 )
 def test_a_failure_in_a_narrow_range_of_sizes_is_found(tmp_path, undrawn, seed, bus, kw):
