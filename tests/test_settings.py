@@ -64,6 +64,13 @@ def test_wrong_settings_are_refused_by_their_line(files, text, said):
         cosim.load_feeder(master, settings=settings)
 
 
+@pytest.mark.parametrize("text", ["", "! Lost\nShow voltages\n", LOWER])
+def test_a_file_with_no_setting_is_warned_of(files, run, text):
+    master, settings = files(text)
+    warnings = run(master, settings=settings, **NATIVE).summary["warnings"]
+    assert ("new.dss holds no setting" in str(warnings)) == (text != LOWER)
+
+
 def test_a_missing_file_is_named_as_the_settings(files, tmp_path):
     with pytest.raises(cosim.InputError, match=r"settings file .*none\.dss"):
         cosim.load_feeder(files("")[0], settings=tmp_path / "none.dss")

@@ -14,7 +14,7 @@ from pathlib import Path
 from cosim.core._collector import collector_paused
 from cosim.core._scenario import Scenario
 from cosim.core._scenario_file import master_file
-from cosim.opendss._warnings import Notice
+from cosim.opendss._warnings import Gravity, Notice
 from cosim.opendss.script._commands import Vetter
 from cosim.opendss.script._data import DATA_NAME
 from cosim.opendss.script._includes import expand
@@ -104,6 +104,10 @@ def read_script(path: Path, settings: Path | None = None) -> Script:
     for statement in expand(settings, finder, variables, "settings file") if settings else ():
         check_keeps_circuit(statement)
         vetter.add(statement)
+    if settings and len(vetter.commands) == masters:
+        vetter.notes.add(
+            Gravity.SUSPECT, f"{settings.name} holds no setting, so it changes nothing."
+        )
     vetter.commands[masters:] = checked_edits(vetter.commands[masters:])
     # Data files are named after their content, so the text covers them too.
     text = "\n".join(command.text for command in vetter.commands)
