@@ -54,7 +54,7 @@ def main(feeders: tuple[str, ...], tune_inverters: bool, keep: str | None, **opt
             written = tuning.result("as-written").scenario
             cosim.run(written, start_slot=0, slots=whole, out=Path(scratch, "run"))
             runs = seconds / (time.process_time() - start)
-        rows.append([Path(master).name, *figures(tuning), f"{seconds:.0f}", f"{runs:.0f}"])
+            rows.append([Path(master).name, *figures(tuning), f"{seconds:.0f}", f"{runs:.0f}"])
     show_table(["", *HEADINGS], rows)
 
 

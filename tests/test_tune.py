@@ -1,10 +1,14 @@
 """`cosim tune`: settings that save, can be dialled in, and do the same in plain OpenDSS."""
 
 import json
+import re
+import runpy
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from feeders import LINE, SMALL, plain_opendss, voltages, write_feeder
 
 import cosim
@@ -335,3 +339,10 @@ def test_the_swings_give_the_travel_of_a_follower_with_play():
             travels.append(np.abs(np.diff(places)).sum())
         swings = np.abs(np.diff(path[turning_points(path.tolist(), play)])) - play
         assert swings.sum() == pytest.approx(min(travels), abs=0.02)
+
+
+def test_the_measuring_script_needs_no_folder_to_keep(tmp_path, undrawn):
+    script = runpy.run_path(Path(__file__).parents[1] / "scripts" / "measure_tunings.py")
+    words = [str(town(tmp_path)), "--slot-minutes", "1440", "--service-drop-pu", "0"]
+    shown = CliRunner().invoke(script["main"], words, catch_exceptions=False)
+    assert re.search(r"\.dss +\d+\.\d\d ", shown.stdout)
